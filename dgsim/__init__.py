@@ -1,0 +1,1 @@
+"""Site and size distributed generation on OpenDSS feeders."""

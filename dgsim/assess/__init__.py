@@ -1,0 +1,1 @@
+"""A plan over states: loss, limits, indices, dispatch and economics."""

@@ -1,0 +1,1 @@
+"""The only importer of OpenDSS: loading, solving, sensitivities and workers."""

@@ -1,0 +1,1 @@
+"""Readers of what users bring: the study file, tables and weather."""

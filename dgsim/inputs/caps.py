@@ -1,0 +1,14 @@
+"""Limits on size, set well above real use. docs/limits.md lists them."""
+
+MAX_FILE_BYTES = 256 * 2**20
+MAX_STUDY_BYTES = 2**20
+MAX_MODEL_BYTES = 2 * 2**30
+MAX_MODEL_COMMANDS = 5_000_000
+MAX_REDIRECT_DEPTH = 50
+MAX_TABLE_ROWS = 2_000_000
+MAX_NODES = 500_000
+MAX_STATES = 2_000_000
+MAX_SIZES = 100_000
+MAX_TRIALS = 1_000_000
+MAX_BRUTE_FORCE_PLANS = 1_000_000
+MAX_BRUTE_FORCE_WORK = 5 * 10**9  # plans x states x nodes

@@ -1,0 +1,1 @@
+"""PV, wind and load models as pure array functions, and the equipment catalogues."""

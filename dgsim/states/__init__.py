@@ -1,0 +1,1 @@
+"""Distributions, the states of a year, and their reduction."""
