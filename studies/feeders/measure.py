@@ -1,0 +1,71 @@
+"""Print the synthetic feeders' figures from plain OpenDSS, and draw their maps if asked."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+import opendssdirect as dss
+from matplotlib.figure import Figure
+
+import dsscases
+from dgsim.resources.load import rts_seasonal, rts_year
+
+PHASE_COLOURS = {"1": "tab:red", "2": "tab:green", "3": "tab:blue"}
+
+
+def solve(level: float) -> float:
+    """Return the loss in kW with every load at `level` of what the script gives."""
+    dss.Solution.LoadMult(level)
+    dss.Solution.Solve()
+    if not dss.Solution.Converged():
+        raise RuntimeError(f"OpenDSS did not converge at a load of {level}")
+    return float(dss.Circuit.Losses()[0]) / 1000
+
+
+def voltages_and_loading() -> str:
+    lowest = ", ".join(f"{min(dss.Circuit.AllNodeVmagPUByPhase(phase)):.4f}" for phase in (1, 2, 3))
+    loading = max(max(dss.CktElement.CurrentsMagAng()[::2]) / dss.Lines.NormAmps() for _ in dss.Lines)
+    return f"lowest voltage by phase {lowest} pu; highest loading {loading:.0%}"
+
+
+def draw(name: str, file: Path) -> None:
+    """Draw the loaded circuit: three-phase lines in black, and laterals in their phase's colour."""
+    figure = Figure(figsize=(11, 9), layout="constrained")
+    axes = figure.subplots()
+    km = {}
+    for bus in dss.Circuit.AllBusNames():
+        dss.Circuit.SetActiveBus(bus)
+        km[bus] = (dss.Bus.X() / 1000, dss.Bus.Y() / 1000)
+    for line in dss.Lines:
+        (start, _, phase), end = line.Bus1().partition("."), line.Bus2().partition(".")[0]
+        x, y = zip(km[start], km[end], strict=True)
+        axes.plot(x, y, ".-", color=PHASE_COLOURS.get(phase, "black"), linewidth=1 if phase else 2)
+    if len(km) < 100:
+        for bus, place in km.items():
+            axes.annotate(bus, place, xytext=(3, 4), textcoords="offset points")
+    axes.plot(*km["1"], "ks", markersize=10)
+    axes.set(title=f"{name} (synthetic)", xlabel="km", ylabel="km", aspect="equal")
+    figure.savefig(file, bbox_inches="tight")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--maps", type=Path, metavar="DIR", help="write a PNG map of each feeder here")
+    maps = parser.parse_args().maps
+    dss.Basic.AllowChangeDir(False)
+    for name, levels in (("urban404", rts_year() * 1.014**5), ("rural41", rts_seasonal().ravel())):
+        dss.Text.Command(f'Redirect "{dsscases.path(name)}"')
+        print(f"{name}\n  as written: {solve(1.0):.2f} kW; {voltages_and_loading()}")
+        distinct, count = np.unique(levels, return_counts=True)
+        print(f"  annual loss: {8.76 * np.average([solve(x) for x in distinct], weights=count):,.1f} MWh")
+        for label, level in (("mean", levels.mean()), ("peak", levels.max())):
+            print(f"  {label} load, x {level:.4f}: {solve(level):.2f} kW; {voltages_and_loading()}")
+        if maps:
+            maps.mkdir(parents=True, exist_ok=True)
+            draw(name, maps / f"{name}.png")
+
+
+if __name__ == "__main__":
+    main()
