@@ -6,6 +6,7 @@ import io
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Final
 
 import pandas as pd
 
@@ -19,6 +20,8 @@ _FORMULA = r"(?=['\s]*[-=+@\uff1d\uff0b\uff0d\uff20])"
 _LIVE = re.compile(rf"^(?='*[\t\r])|{_CELL_START}{_FORMULA}")
 _DEFUSED = re.compile(rf"^'(?='*[\t\r])|{_CELL_START}'{_FORMULA}")
 _MAX_RESULT_BYTES = 8 * 2**30
+# From 3.1, pandas reads every digit by default and warns about the option.
+_EXACT: Final = "round_trip" if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else None
 
 
 def defuse(text: str) -> str:
@@ -51,7 +54,7 @@ def read_written_csv(path: Path, text_columns: Sequence[str]) -> pd.DataFrame:
             dtype={name: str for name in names if name in text},
             keep_default_na=False,
             na_values={name: [""] for name in names if name not in text},
-            float_precision="round_trip",
+            float_precision=_EXACT,
             skip_blank_lines=False,
             low_memory=False,
         )

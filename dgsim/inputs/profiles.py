@@ -127,7 +127,7 @@ def _prices(table: Table, column: int) -> Floats:
     # Where the header names no unit, a title may.
     if not re.search(r"[km]wh", header):
         titles = " ".join(cell for row in table.titles for cell in row).lower()
-        header += " " + " ".join(re.findall(r"\S* ?(?:/|per) ?[km]wh", titles))
+        header += " " + " ".join(re.findall(r"\S* ?(?:/|per)[ _]?[km]wh", titles))
     per_mwh = "mwh" in header and "kwh" not in header
     cents = re.search(r"(?<![a-z])(c|ct|cts|cents?|p|pence|\u00a2)[ _]*(/|per|_)[ _]*kwh|\bcents\b", header)
     return table.numbers(column) / (1000 if per_mwh else 100 if cents else 1)
@@ -154,7 +154,7 @@ def _cycles_daily(values: Floats, per_hour: int) -> bool:
     """Tell one year in short steps from several hourly years, by where the daily cycle lies."""
     spectrum = np.abs(np.fft.rfft(values))
     return bool(
-        60 % per_hour == 0 and spectrum[len(values) // 24 // per_hour] > 3 * spectrum[len(values) // 24]
+        60 % per_hour == 0 and spectrum[len(values) // 24 // per_hour] > 1.5 * spectrum[len(values) // 24]
     )
 
 

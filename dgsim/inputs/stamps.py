@@ -23,6 +23,7 @@ HOURS_PER_YEAR = 8760
 _QUALIFIERS = re.compile(
     r"\b(local|standard|utc|gmt|lst|[ecmp]st|cet|of|the|start\w*|begin\w*|end|ending|number|no|index)\b"
 )
+_STAMP = re.compile(r"^\d+:\d\d|^\d+\W(\d+|[A-Za-z]{3})\W\d\d|^\d.*\d:\d\d")
 _ROLES = {
     "year": r"year|yr|yyyy|jahr|ano|annee",
     "month": r"month|mo|mon|monat|mes|mois",
@@ -64,7 +65,7 @@ def time_columns(table: Table) -> dict[str, list[int]]:
         role = time_role(header)
         if not any(map(str.isdigit, first)) and not (role == "month" and first[:3].lower() in MONTHS):
             role = role if role == "time" and not first else None  # such as a day's name
-        elif is_data(first) and not is_number(first):
+        elif not is_number(first) and (_STAMP.search(first) or (role and is_data(first))):
             role = role if role == "date" else "time"
         elif bare(header) in ("t", "h", "data") and not _counts(table, column):
             role = None  # as likely a temperature, or the values themselves
@@ -85,7 +86,7 @@ def _counts(table: Table, column: int) -> bool:
 
 
 def read_stamps(table: Table, order: DateOrder | None = None, order_key: str | None = None) -> Stamps | None:
-    """Return the rows' times, or None if the table has no column for the time of day."""
+    """Return the rows' times, or None if the table has no dates or hours."""
     roles = time_columns(table)
     columns = roles.get("date", []) + roles.get("time", [])
     # Where a table gives its times twice, the local one and the start of the interval are wanted.
@@ -102,9 +103,15 @@ def read_stamps(table: Table, order: DateOrder | None = None, order_key: str | N
         # A workbook's plain dates come with 00:00.
         if hours is None and read.hours is not None and (read.hours.any() or read.days is None):
             hours, offsets, source = read.hours, read.utc_offsets, column
+    days = _days_from_parts(table, roles) if days is None else days
+    if hours is None and days is not None:
+        hours = _hours_from_order(days, table)
     if hours is None:
         return None
-    days = _days_from_parts(table, roles) if days is None else days
+    if days is None and "month" in roles and 24 < len(table) < 8736:
+        raise InputError(
+            f'{table.path}: it has months and hours, but no days. Give every day, with a column "day".'
+        )
     header = table.headers[source]
     limit = 24 if days is not None else 10**6
     if (bad := (hours < 0) | (hours > limit)).any():
@@ -178,6 +185,17 @@ def _days_from_parts(table: Table, roles: dict[str, list[int]]) -> Floats | None
     return np.asarray(np.add([numbers[date] for date in dates], into_year), dtype=float)
 
 
+def _hours_from_order(days: Floats, table: Table) -> Floats:
+    """Count the hours of a table that has dates but no time of day."""
+    counts = np.unique(days, return_counts=True)[1]
+    if counts[0] % 24 or (counts != counts[0]).any():
+        raise InputError(
+            f"{table.path}: it has dates but no time of day, as daily data does. Use hourly data, with a "
+            'column "hour", or "time" such as 2024-01-31 13:00.'
+        )
+    return np.asarray(pd.Series(days).groupby(days).cumcount() * 24 / counts[0], dtype=float)
+
+
 def _days_from_order(hours: Floats) -> Floats:
     """Count the days of a table whose hours start again each day."""
     if len(hours) < 2 * len(np.unique(hours)):
@@ -230,7 +248,7 @@ def is_leap_day(times: pd.DatetimeIndex) -> Bools:
 def hour_of_year(times: pd.DatetimeIndex) -> Ints:
     """Return each time's hour, from 0, in a year without 29 February, which shares 1 March's hours."""
     after_leap_day = np.asarray(times.is_leap_year) & np.asarray(times.month > 2)
-    day = times.dayofyear.to_numpy(np.int64) - 1 - after_leap_day
+    day = times.day_of_year.to_numpy(np.int64) - 1 - after_leap_day
     return np.asarray(day * 24 + times.hour.to_numpy(np.int64), dtype=np.int64)
 
 

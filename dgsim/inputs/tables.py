@@ -39,7 +39,7 @@ HeaderTest = Callable[[Sequence[str]], bool]
 MAX_TITLE_ROWS = 200
 _UNIT = re.compile(
     r"[\[(].*[\])]|.*/.*|-+|%|p\.?u\.?|per.unit|[km]?(w|wh|va|var|v)|(\u00b0|deg\w*)? ?[cfk]|h|hh:mm.*|yyyy.*"
-    r"|m|mph|knots|utc|units?|text",
+    r"|m|mph|knots|utc|units?|text|[$\u20ac\u00a3]|usd|eur|.*per [km]wh",
     re.IGNORECASE,
 )
 _TOTAL = re.compile(r"(grand )?(totals?|sum|average|mean):?", re.IGNORECASE)
@@ -185,13 +185,14 @@ def find_header(grid: Grid, is_header: HeaderTest) -> int | None:
 def find_table(grid: Grid) -> Table:
     """Return the table of numbers in the grid, whatever its headers say, or if it has none."""
     numeric = [
-        any(is_data(cell) for cell in row) or all(is_missing(cell) for cell in row)
+        any(map(is_data, row)) or (all(map(is_missing, row)) and not _is_units(row))
         for row in grid.rows[: MAX_TITLE_ROWS + 10]
     ]
     # Titles may hold numbers and dates too, but seldom ten rows of them without a break.
     first = next((i for i in range(len(numeric)) if all(numeric[i : i + 10])), len(numeric))
-    if 10 * sum(numeric[:first]) > 7 * first + 10:
-        first = numeric.index(True)  # what broke the run was a bad cell, not the header
+    # Three rows with no label at all are data, so what broke their run was a bad cell.
+    unlabelled = [all(map(is_data, row)) for row in grid.rows[:first]]
+    first = next((i for i in range(first - 2) if all(unlabelled[i : i + 3])), first)
     if first >= 2 and _is_units(grid.rows[first - 1]):
         wide_enough = len(grid.rows[first - 2]) >= len(grid.rows[first - 1])
         if wide_enough and not numeric[first - 2] and grid.lines[first - 2] + 1 == grid.lines[first - 1]:
@@ -213,7 +214,7 @@ def read_table(path: Path, is_header: HeaderTest, expected: str) -> Table:
 
 def _is_units(row: Sequence[str]) -> bool:
     filled = [cell for cell in row if cell]
-    if any(is_data(cell) for cell in filled) or all(is_missing(cell) for cell in filled):
+    if any(is_data(cell) for cell in filled):
         return False
     return 2 * sum(bool(_UNIT.fullmatch(cell)) and cell.lower() != "n/a" for cell in filled) > len(filled)
 

@@ -33,7 +33,7 @@ def read_weather(section: WeatherSection) -> Weather | WeatherStatistics:
         raise InputError(f"{path}: there are no rows under the header. Download or export it again.")
     facts = _with_position(facts, section)
     notes: list[str] = []
-    read = read_statistics if facts.format == "table" and is_statistics(table) else _read_series
+    read = read_statistics if facts.format == "table" and is_statistics(table, section) else _read_series
     weather = read(table, facts, section, notes)
     return replace(weather, warnings=tuple(f"{path.name}: {note}" for note in notes))
 

@@ -20,7 +20,8 @@ USUAL_WIND_HEIGHT_M = 10.0
 
 _NOT_WEATHER = re.compile(
     r"\b(source|uncert\w*|flags?|quality|qc|units?|clear ?sky|clear|clrsky|cs|direction|dir|gusts?|max\w*"
-    r"|min|minimum|dew\w*|module|cell|panel|soil|sea|water|wet|apparent|chill|illum\w*|toa|etr|extra\w*"
+    r"|(?<!\d )min|minimum|dew\w*|module|cell|panel|soil|sea|water|wet|apparent|chill|illum\w*|toa"
+    r"|etr|extra\w*|(solar|wind) [km]wh?(?! m| per)|wind deg\w*|pv temp\w*"
     r"|terrestrial|long ?wave|lw|infrared|uv|net|reflected|zenith|azimuth|elevation|angle|time|hours?"
     r"|duration|power|output|energy|generation|pu|cf|factor|load|price|component|[uv])\b"
 )
@@ -37,7 +38,7 @@ _NAMES = (
     ("ghi", r"\bsolar\b|^(g|sun)( k?w m 2| mean| std)?$"),
     ("wind_speed", r"\b(wind ?speed|wspd|wind spd|ws|wind vel\w*|windgeschwindigkeit)\b"),
     ("wind_speed", r"\b(wind|speed|viento|vento|vent|wsc)\b"),
-    ("temp_air", r"\b(temp air|air temp\w*|amb\w*|tamb|tair|tdry|dry ?bulb|t air)\b|^t 2 m(?! [a-z]{3})"),
+    ("temp_air", r"\b(temp air|air temp\w*|amb\w*|tamb|tair|tdry|dry ?bulb|t air)\b|^t 2 m\b"),
     ("temp_air", r"temperatur|\btemp\b|^ta?( (deg )?[cfk])?$"),
 )
 _DEVIATION = re.compile(r"\b(std\w*|st dev|sd|sigma|deviation|\u03c3)\b")
@@ -185,6 +186,10 @@ def read_quantity(
     remedy = "Correct it, leave it blank, or give the unit in the header"
     if quantity == "wind_speed":
         values = raw * next((scale for unit, scale in _SPEED_UNITS if re.search(unit, words(header))), 1.0)
+        if not 0.5 < (mean := np.nanmean(values)) < 15:
+            notes.append(
+                f'"{header}" averages {mean:.3g} m/s. If its unit is another, give it in the header.'
+            )
     elif quantity == "temp_air":
         convert = _as_celsius(header)
         if convert is None and np.nanmin(raw) > 180:

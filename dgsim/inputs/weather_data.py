@@ -81,7 +81,7 @@ class Weather:
             "UTC"
         )
         sun = solarposition.get_solarposition(moments, self.latitude, self.longitude)
-        zenith, day = sun["apparent_zenith"].to_numpy(), moments.dayofyear.to_numpy()
+        zenith, day = sun["apparent_zenith"].to_numpy(), moments.day_of_year.to_numpy()
         split = irradiance.erbs(ghi, zenith, day)
         # Some files fill a part that was not measured with zeros.
         given = ~np.isnan(dni) & (dhi > 0)

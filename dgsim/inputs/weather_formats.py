@@ -19,7 +19,7 @@ from dgsim.errors import InputError
 from dgsim.inputs.grid import Grid, grid_from_bytes
 from dgsim.inputs.numerals import is_number, readings
 from dgsim.inputs.stamps import Side, Stamps, time_role
-from dgsim.inputs.tables import MAX_TITLE_ROWS, Table, bare, find_header, is_data
+from dgsim.inputs.tables import MAX_TITLE_ROWS, Table, bare, find_header, is_data, words
 from dgsim.inputs.text import decode, read_bytes
 from dgsim.inputs.weather_columns import Columns, quantity_of
 
@@ -124,7 +124,8 @@ def recognise(grid: Grid) -> tuple[Facts, Table]:
         longitude=listed.get("longitude", listed.get("lon", _degrees(heading, "lon(?:g|gitude)?"))),
     )
     names = [name.lower() for name in table.headers]
-    if "date (mm/dd/yyyy)" in names and table.titles and len(site := _numbers(table.titles[-1][-4:])) == 4:
+    site = next((row for title in table.titles if len(row := _numbers(title[-4:])) == 4), None)
+    if site and "date mm dd yyyy" in map(words, table.headers):
         return Facts("TMY3", site[1], site[2], site[0], site[0], "ending", wind_height_m=10), table
     if "time zone" in listed and "year" in names:
         local = listed.get("local time zone", listed["time zone"] or None)

@@ -29,13 +29,13 @@ from dgsim.inputs.weather_formats import Facts
 _SEGMENTS = 4 * 24
 
 
-def is_statistics(table: Table) -> bool:
+def is_statistics(table: Table, section: WeatherSection) -> bool:
     """Whether the table gives statistics. A logger's series has means and deviations too, but dates."""
     if any(bare(header) == "season" for header in table.headers) and len(table) <= _SEGMENTS:
         return True
     if len(table) > 2 * _SEGMENTS or not any(is_deviation(h) or is_mean(h) for h in table.headers):
         return False
-    stamps = read_stamps(table)
+    stamps = read_stamps(table, section.date_order, "weather.date_order")
     return stamps is None or not stamps.dated
 
 
