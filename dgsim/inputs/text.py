@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import re
 from pathlib import Path
 
 from dgsim.errors import InputError, suggest
@@ -51,7 +52,8 @@ def decode(data: bytes, path: Path) -> tuple[str, str]:
         encodings = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
     for encoding in encodings or ["utf-8", "cp1252", "latin-1"]:
         try:
-            text = data.decode(encoding).rstrip("\x00\x1a")
+            # Old exporters pad lines with NUL, and end the file with Ctrl-Z.
+            text = re.sub(r"\x00{1,64}(?![^\r\n])", "", data.decode(encoding).rstrip("\x00\x1a"))
         except UnicodeDecodeError:
             continue
         if "\x00" not in text:

@@ -1,0 +1,266 @@
+"""Python in the loop: what a controller sees each hour, and what it may answer."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dgsim.arrays import Complexes, Floats
+from dgsim.engine import hours
+from dgsim.engine.feeder import FAILURES, SOLVED, Conditions, Feeder
+from dgsim.engine.hours import Log, Reading
+from dgsim.engine.network import Connection, Network
+from dgsim.errors import EngineError, InputError, suggest
+
+TOLERANCE = 1e-6  # a limit holds to this, in pu or in parts of a rating
+REVERSE_KW = -1e-3  # below this the source's flow counts as reversed
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What one plant is to do for an hour. Give `kw` or `units`; `kvar` defaults to the power factor's."""
+
+    kw: float | None = None
+    kvar: float | None = None
+    units: int | None = None
+
+
+Setpoints = Mapping[str, Setting | float | tuple[float, float] | Mapping[str, float]]
+Controller = Callable[["Step"], Setpoints | None]
+
+
+class Machine(NamedTuple):
+    """A plant, as a controller sees it."""
+
+    element: str
+    bus: str
+    site: int
+    kw: float
+    units: int
+    kvar_per_kw: float
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Successive hours of one year, which start from the control state that the script leaves."""
+
+    year: int
+    first_hour: int
+    sites: tuple[Connection, ...]
+    machines: tuple[Machine, ...]
+    conditions: Floats
+    load: Floats
+    price: Floats
+    available_kw: Floats  # (hours, machines)
+    ceilings: Floats
+
+
+class Operation(NamedTuple):
+    """What was done in a stretch, up to the hour that failed if one did."""
+
+    log: Log
+    power: Complexes  # (hours, machines)
+    units: Floats
+    failure: Exception | None
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """One OpenDSS solution. If it did not converge, `converged` is false and the figures are NaN."""
+
+    converged: bool
+    loss_kw: float
+    source_kw: float
+    voltages_pu: Floats  # every watched voltage, in the order of `Step.vmin_pu`
+    loadings: Floats  # every rated line and transformer, in the order of `Step.max_loading`
+    within_limits: bool  # of voltage and loading
+    _network: Network = field(repr=False)
+
+    @property
+    def vmin_pu(self) -> float:
+        """The lowest voltage on the feeder."""
+        return float(self.voltages_pu.min())
+
+    @property
+    def vmax_pu(self) -> float:
+        """The highest voltage on the feeder."""
+        return float(self.voltages_pu.max())
+
+    @property
+    def max_loading(self) -> float:
+        """The highest current, over its normal rating."""
+        return float(self.loadings.max(initial=0))
+
+    def voltage_pu(self, bus: str) -> Floats:
+        """Return a bus's voltage on each of its phases, or on those named, as in "14.2"."""
+        network = self._network
+        site = network.connect(str(bus))
+        points = np.flatnonzero(network.point_bus == network.bus_index[site.bus])
+        named = [p for p in points if set(map(int, network.point_phase[p].split("."))) <= set(site.nodes)]
+        return self.voltages_pu[named]
+
+    def loading(self, element: str) -> float:
+        """Return the loading of a line or transformer, such as "Line.L1"."""
+        names = [self._network.branches[i].name.lower() for i in self._network.rated]
+        if element.lower() not in names:
+            raise InputError(f'"{element}" is no rated line or transformer.{suggest(element, names)}')
+        return float(self.loadings[names.index(element.lower())])
+
+
+class Step:
+    """One hour, as a controller sees it. Mappings are by plan element, such as "Generator.pv_14"."""
+
+    def __init__(self, run: _Run, index: int, previous: Measurement | None) -> None:
+        stretch = run.stretch
+        self._run, self._index = run, index
+        self.year: int = stretch.year
+        self.hour: int = stretch.first_hour + index
+        self.hour_of_day: int = self.hour % 24
+        self.load: float = float(stretch.load[index])
+        self.price: float = float(stretch.price[index])
+        self.previous = previous
+        machines = stretch.machines
+        self.available_kw: dict[str, float] = dict(zip(run.elements, stretch.available_kw[index].tolist(), strict=True))
+        self.rated_kw: dict[str, float] = {m.element: m.kw for m in machines}
+        self.units: dict[str, int] = {m.element: m.units for m in machines}
+        self.bus: dict[str, str] = {m.element: m.bus for m in machines}
+        points = run.network.points
+        self.vmin_pu: Floats = -stretch.ceilings[:points]
+        self.vmax_pu: Floats = stretch.ceilings[points : 2 * points].copy()
+        self.max_loading: Floats = stretch.ceilings[2 * points :].copy()
+
+    @cached_property
+    def measured(self) -> Measurement:
+        """The feeder in this hour if every plant gives all that it can. It is solved when first read."""
+        return self.trial({})
+
+    def trial(self, setpoints: Setpoints | None) -> Measurement:
+        """Solve this hour with some setpoints, without committing to them."""
+        return self._run.solve(hours.attempt, self._index, self._run.settle(self._index, setpoints)[0])
+
+    def ahead(self, count: int) -> Step:
+        """Return a later hour of the same day, to try from the controls' present state."""
+        if not 0 <= count < 24 - self.hour_of_day:
+            raise InputError(f"ahead({count}) lies outside this day, which has {23 - self.hour_of_day} more hours.")
+        return Step(self._run, self._index + count, self.previous)
+
+
+class _Run:
+    def __init__(self, call: Callable[..., Any], network: Network, stretch: Stretch) -> None:
+        self.call, self.network, self.stretch = call, network, stretch
+        self.elements = [machine.element for machine in stretch.machines]
+        self._place = {name: i for i, element in enumerate(self.elements) for name in _spellings(element)}
+
+    def settle(self, index: int, setpoints: object) -> tuple[list[complex], list[float]]:
+        """Return each machine's power and running units, or raise InputError for the impossible."""
+        machines, available = self.stretch.machines, self.stretch.available_kw[index].tolist()
+        power = [complex(kw, kw * m.kvar_per_kw) for m, kw in zip(machines, available, strict=True)]
+        units = [float(m.units) for m in machines]
+        if setpoints is not None and not hasattr(setpoints, "items"):
+            raise InputError(f"it returned {setpoints!r:.80}. Return a mapping from plan element to setting.")
+        for name, value in setpoints.items() if setpoints is not None else ():  # type: ignore[attr-defined]
+            place = self._place.get(str(name).lower())
+            if place is None:
+                raise InputError(f'"{name}" is not in the plan, whose elements are {", ".join(self.elements)}.')
+            power[place], units[place] = _obey(machines[place], available[place], _as_setting(value, name))
+        return power, units
+
+    def solve(self, task: Callable[..., Reading], index: int, power: list[complex]) -> Measurement:
+        at_sites = [0j] * len(self.stretch.sites)
+        for machine, output in zip(self.stretch.machines, power, strict=True):
+            at_sites[machine.site] += output
+        reading: Reading = self.call(task, Conditions(*self.stretch.conditions[index].tolist()), at_sites)
+        rows = np.concatenate([-reading.pu, reading.pu, reading.loading])
+        within = bool((rows <= self.stretch.ceilings + TOLERANCE).all())
+        return Measurement(reading.status == SOLVED, *reading[1:], within, self.network)
+
+
+def _spellings(element: str) -> tuple[str, str]:
+    return element.lower(), element.lower().partition(".")[2]
+
+
+def _as_setting(value: object, name: object) -> Setting:
+    if isinstance(value, Mapping) and set(value) <= {"kw", "kvar", "units"}:
+        value = Setting(**value)
+    elif isinstance(value, tuple | list) and len(value) == 2:
+        value = Setting(*value)
+    elif isinstance(value, numbers.Real) and not isinstance(value, bool):
+        value = Setting(float(value))
+    if not isinstance(value, Setting) or not all(
+        part is None or (isinstance(part, numbers.Real) and math.isfinite(part))
+        for part in (value.kw, value.kvar, value.units)
+    ):
+        raise InputError(f"{name} was set to {value!r:.80}. Give finite kW, (kW, kvar), or a dgsim.Setting.")
+    return value
+
+
+def _obey(machine: Machine, available_kw: float, setting: Setting) -> tuple[complex, float]:
+    units = machine.units if setting.units is None else setting.units
+    if units != int(units) or not 0 <= units <= machine.units:
+        raise InputError(f"{machine.element} has {machine.units} units, so {units} cannot run.")
+    most = available_kw * units / machine.units
+    kw = most if setting.kw is None else setting.kw
+    if not 0 <= kw <= most + 1e-6 * machine.kw:
+        raise InputError(f"{machine.element} can give 0 to {most:,.3f} kW in this hour, not {kw:,.3f}.")
+    rating_kva = machine.kw * math.hypot(1, machine.kvar_per_kw)
+    kvar = kw * machine.kvar_per_kw if setting.kvar is None else setting.kvar
+    if setting.kvar is not None and abs(kvar) > rating_kva:
+        raise InputError(f"{machine.element} is rated {rating_kva:,.1f} kVA, so it cannot give {kvar:,.1f} kvar.")
+    stopped = setting.units is None and setting.kw == 0 and not kvar
+    return complex(min(kw, most), kvar), 0.0 if stopped else float(units)
+
+
+def operate(
+    call: Callable[..., Any],
+    network: Network,
+    stretch: Stretch,
+    controller: Controller,
+    tick: Callable[[], None] | None = None,
+    *,
+    must_solve: bool = False,
+) -> Operation:
+    """Run a stretch under a controller. `call(task, *args)` reaches the engine.
+
+    With `must_solve`, setpoints that OpenDSS cannot solve are the controller's failure.
+    """
+    run = _Run(call, network, stretch)
+    call(hours.begin, stretch.sites, stretch.ceilings)
+    powers: list[list[complex]] = []
+    running: list[list[float]] = []
+    previous, failure = None, None
+    for index in range(len(stretch.load)):
+        try:
+            power, units = run.settle(index, controller(Step(run, index, previous)))
+        except EngineError:
+            raise
+        except Exception as error:
+            failure = error
+            break
+        previous = run.solve(hours.commit, index, power)
+        powers.append(power)
+        running.append(units)
+        if must_solve and not previous.converged and not run.solve(hours.attempt, index, [0j] * len(power)).converged:
+            continue  # the feeder fails in this hour with no plan at all
+        if must_solve and not previous.converged:
+            failure = InputError(f"with its setpoints {' or '.join(FAILURES.values())}.")
+            break
+        if tick is not None:
+            tick()
+    shape = len(powers), len(stretch.machines)
+    return Operation(
+        call(hours.end), np.array(powers, dtype=np.complex128).reshape(shape), np.reshape(running, shape), failure
+    )
+
+
+def operate_in_engine(feeder: Feeder, stretch: Stretch, controller: Controller) -> Operation:
+    """Run a stretch under a built-in controller, with no round trips. This is a task."""
+    operation = operate(lambda task, *args: task(feeder, *args), feeder.network, stretch, controller)
+    if operation.failure is not None:
+        raise operation.failure
+    return operation

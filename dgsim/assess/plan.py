@@ -1,0 +1,116 @@
+"""A plan: what is built where, and the power that it gives in each state."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dgsim.arrays import Complexes, Floats
+from dgsim.engine.network import Connection, Network
+from dgsim.engine.sweep import Batch
+from dgsim.errors import InputError, suggest
+from dgsim.states.table import States
+
+if TYPE_CHECKING:
+    from dgsim.inputs.profiles import PlanRow
+    from dgsim.inputs.sections import Resource
+
+
+@dataclass(frozen=True)
+class Plant:
+    """One resource at one site."""
+
+    site: Connection
+    resource: int  # its place among the study's resources
+    kw: float  # nameplate
+    level_kw: tuple[float, ...] = ()  # what it runs at in each load level, where that is chosen
+
+
+Plan = tuple[Plant, ...]
+
+
+def ordered(plants: Iterable[Plant], network: Network) -> Plan:
+    """Return a plan in the model's bus order, so that equal plans compare equal."""
+    return tuple(sorted(plants, key=lambda p: (network.bus_index[p.site.bus], p.site.label, p.resource)))
+
+
+def kvar_per_kw(power_factor: float) -> float:
+    """Return the kvar supplied per kW. A negative power factor absorbs."""
+    return math.copysign(math.tan(math.acos(abs(power_factor))), power_factor) + 0.0
+
+
+def available_kw(plan: Plan, states: States) -> Floats:
+    """Return what each plant can deliver in each state, as (states, plants)."""
+    table = np.empty((len(states), len(plan)))
+    for i, plant in enumerate(plan):
+        size = np.array(plant.level_kw)[states.level] if plant.level_kw else plant.kw
+        table[:, i] = size * states.output[:, plant.resource]
+    return table
+
+
+def sites_of(plan: Plan) -> tuple[tuple[Connection, ...], Floats]:
+    """Return the plan's distinct sites, and the (plants, sites) matrix that sums plants onto them."""
+    sites = tuple(dict.fromkeys(plant.site for plant in plan))
+    return sites, np.array([[p.site == site for site in sites] for p in plan], dtype=np.float64).reshape(
+        len(plan), len(sites)
+    )
+
+
+def with_kvar(plan: Plan, resources: Sequence[Resource], kw: Floats) -> Complexes:
+    """Return kW + j kvar for each plant's kW, at its power factor."""
+    return kw * np.array([complex(1, kvar_per_kw(resources[plant.resource].power_factor)) for plant in plan])
+
+
+def batch_of(plan: Plan, resources: Sequence[Resource], states: States, kw: Floats | None = None) -> Batch:
+    """Return the engine's work for a plan, running at `kw` or else at all that is available."""
+    sites, onto_sites = sites_of(plan)
+    power = with_kvar(plan, resources, available_kw(plan, states) if kw is None else kw)
+    return Batch(sites, states.conditions(), power @ onto_sites)
+
+
+def element_names(plan: Plan, resources: Sequence[Resource], taken: Collection[str]) -> list[str]:
+    """Name each plant's Generator, in plain letters and unlike any generator in `taken`."""
+    names: list[str] = []
+    for plant in plan:
+        stem = re.sub(r"[^a-z0-9_-]", "_", f"{resources[plant.resource].name}_{plant.site.label}".lower())
+        name, number = stem, 1
+        while name in taken or name in names:
+            number += 1
+            name = f"{stem}_{number}"
+        names.append(name)
+    return [f"Generator.{name}" for name in names]
+
+
+def plan_from_rows(
+    rows: Iterable[PlanRow], resources: Sequence[Resource], network: Network, levels: int, origin: str
+) -> Plan:
+    """Fit a user's plan to the feeder, and report all its problems together."""
+    numbers = {resource.name.lower(): i for i, resource in enumerate(resources)}
+    plants: dict[tuple[Connection, int], Plant] = {}
+    problems = []
+    for count, row in enumerate(rows, start=1):
+        try:
+            name = row.resource.strip().lower() or (next(iter(numbers)) if len(numbers) == 1 else "")
+            if name not in numbers:
+                raise InputError(
+                    f'resource "{row.resource}" is not in the study.{suggest(name, numbers)} It has '
+                    f"{', '.join(resource.name for resource in resources)}."
+                )
+            if not 0 <= row.kw < math.inf:
+                raise InputError(f"kw is {row.kw}. Give the nameplate kW, zero or more.")
+            if row.level_kw and (len(row.level_kw) != levels or not all(0 <= kw <= row.kw for kw in row.level_kw)):
+                raise InputError(f"give a kw_level from 0 to kw for each of the study's {levels} load levels.")
+            plant = Plant(network.connect(row.bus), numbers[name], float(row.kw), tuple(row.level_kw))
+            if (plant.site, plant.resource) in plants:
+                raise InputError(f'"{name}" at bus "{row.bus}" is listed twice. Put their sum in one row.')
+            plants[plant.site, plant.resource] = plant
+        except InputError as error:
+            problems.append(f"{origin}, row {count}: {error}")
+    if problems:
+        raise InputError("\n".join(problems))
+    return tuple(plant for plant in plants.values() if plant.kw > 0)

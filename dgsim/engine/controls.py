@@ -1,0 +1,155 @@
+"""The state that controls carry from one solve to the next, and putting it back."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from dgsim.engine.loader import Dss, Setup, enabled, property_of
+
+# These keep state that the engine offers no way to reset, short of loading the model again.
+_HIDDEN_STATE = ("InvControl", "ExpControl", "StorageController", "GenDispatcher", "UPFC", "ESPVLControl")
+_VOLTAGE_HOLDING = 3
+_CONTROLS_OFF = -1
+
+
+class Regulator(NamedTuple):
+    """A controlled transformer winding."""
+
+    control: str
+    transformer: str
+    index: int
+    winding: int
+    step: float
+    low: float
+    high: float
+
+
+class Position(NamedTuple):
+    """Where the taps and capacitor steps stand."""
+
+    taps: tuple[float, ...]
+    capacitors: tuple[tuple[int, ...], ...]
+
+
+class Controls:
+    """A model's controls. Make it before the first solve, to note the state that the script leaves."""
+
+    def __init__(self, dss: Dss, setup: Setup) -> None:
+        self._dss = dss
+        acting = dss.Solution.ControlMode() != _CONTROLS_OFF
+        self.regulators = _regulators(dss) if acting else []
+        self._capacitors = _switched_capacitors(dss) if acting else []
+        self.steps = bool(self.regulators or self._capacitors)
+        self._reversible = [r for r in self.regulators if _can_reverse(dss, r)]
+        self._guarded = acting and any(
+            kind.Count() for kind in (dss.Fuses, dss.Reclosers, dss.Relays, dss.SwtControls)
+        )
+        self.hidden = _hidden_state(dss, setup, acting)
+        self.start = self.position()
+        self._switches = self._switch_states()
+
+    def position(self) -> Position:
+        """Read the taps and capacitor steps."""
+        transformers, capacitors = self._dss.Transformers, self._dss.Capacitors
+        taps = []
+        for regulator in self.regulators:
+            transformers.Idx(regulator.index)
+            transformers.Wdg(regulator.winding)
+            taps.append(transformers.Tap())
+        states = []
+        for index in self._capacitors:
+            capacitors.Idx(index)
+            states.append(tuple(capacitors.States().tolist()))
+        return Position(tuple(taps), tuple(states))
+
+    def move_to(self, position: Position) -> None:
+        """Set the taps and capacitor steps."""
+        dss = self._dss
+        for regulator, tap in zip(self.regulators, position.taps, strict=True):
+            dss.Transformers.Idx(regulator.index)
+            dss.Transformers.Wdg(regulator.winding)
+            dss.Transformers.Tap(tap)
+        if self._capacitors:
+            # A control that has opened waits out a dead time, which changes who acts first.
+            for control in dss.CapControls:
+                control.Reset()
+        for index, states in zip(self._capacitors, position.capacitors, strict=True):
+            dss.Capacitors.Idx(index)
+            if any(states):
+                dss.Capacitors.Close()
+            else:
+                dss.Capacitors.Open()
+            dss.Capacitors.States(list(states))
+
+    def operations(self, before: Position, after: Position) -> tuple[int, int]:
+        """Count the tap steps and capacitor steps between two positions."""
+        taps = sum(round(abs(a - b) / r.step) for r, a, b in zip(self.regulators, *(before[0], after[0]), strict=True))
+        switched = sum(abs(sum(a) - sum(b)) for a, b in zip(before.capacitors, after.capacitors, strict=True))
+        return taps, switched
+
+    def left_a_mark(self) -> bool:
+        """Say whether the last solve's control actions changed more than `move_to` can undo."""
+        return self.tripped() or any(self._reversed(regulator) for regulator in self._reversible)
+
+    def tripped(self) -> bool:
+        """Say whether a fuse, recloser, relay or switch has moved since the script left it."""
+        return self._switch_states() != self._switches
+
+    def _reversed(self, regulator: Regulator) -> bool:
+        self._dss.Transformers.Idx(regulator.index)
+        return bool(self._dss.CktElement.TotalPowers()[2 * regulator.winding - 2] > 0)
+
+    def _switch_states(self) -> list[object]:
+        if not self._guarded:
+            return []
+        dss = self._dss
+        states: list[object] = [fuse.IsBlown() for fuse in dss.Fuses]
+        return states + [d.State() for kind in (dss.Reclosers, dss.Relays, dss.SwtControls) for d in kind]
+
+
+def _regulators(dss: Dss) -> list[Regulator]:
+    found = {}
+    known = set(dss.Transformers.AllNames())
+    for control in dss.RegControls:
+        name = control.Transformer().lower()
+        if control.MaxTapChange() == 0 or name not in known:
+            continue
+        winding = dss.Transformers
+        winding.Name(name)
+        winding.Wdg(control.TapWinding())
+        low, high = winding.MinTap(), winding.MaxTap()
+        if dss.CktElement.Enabled() and high > low:
+            step = (high - low) / max(winding.NumTaps(), 1)
+            regulator = Regulator(control.Name(), name, winding.Idx(), control.TapWinding(), step, low, high)
+            found[name, regulator.winding] = regulator
+    return list(found.values())
+
+
+def _switched_capacitors(dss: Dss) -> list[int]:
+    found = set()
+    for name in [control.Capacitor() for control in dss.CapControls]:
+        dss.Capacitors.Name(name)
+        found.add(dss.Capacitors.Idx())
+    return sorted(found)
+
+
+def _can_reverse(dss: Dss, regulator: Regulator) -> bool:
+    element = f"RegControl.{regulator.control}"
+    return any(property_of(dss, element, key).lower()[:1] in "yt" for key in ("reversible", "cogen"))
+
+
+def _hidden_state(dss: Dss, setup: Setup, acting: bool) -> list[str]:
+    """Name the kinds of element whose state only a reload restores."""
+    kinds = [kind for kind in _HIDDEN_STATE if acting and enabled(dss, kind)]
+    if any(generator.Model() == _VOLTAGE_HOLDING for generator in dss.Generators):
+        kinds.append("Generator model=3")
+    if setup.shapes != "off" and enabled(dss, "Storage"):
+        kinds.append("Storage")
+    known = set(dss.Transformers.AllNames())
+    if acting and any(control.Transformer().lower() not in known for control in dss.RegControls):
+        kinds.append("regulated AutoTrans")
+    if (setup.follows_sun or setup.shapes != "off") and any(
+        property_of(dss, pv, "%cutin") != property_of(dss, pv, "%cutout") for pv in enabled(dss, "PVSystem")
+    ):
+        kinds.append("PVSystem with %cutin unlike %cutout")
+    return kinds

@@ -1,0 +1,286 @@
+"""A model loaded in OpenDSS, solved one state at a time. It lives in a worker process."""
+
+from __future__ import annotations
+
+import math
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dgsim.arrays import Complexes, Floats
+from dgsim.engine import loader
+from dgsim.engine.controls import Controls, Position
+from dgsim.engine.loader import Setup
+from dgsim.engine.network import Connection
+from dgsim.engine.survey import some, survey
+from dgsim.engine.wiring import trace
+from dgsim.errors import EngineError, InputError
+from dgsim.inputs.caps import MAX_NODES
+
+SOLVED, DIVERGED, HUNTING = 0, 1, 2
+FAILURES = {
+    DIVERGED: "the power flow does not converge",
+    HUNTING: "its controls hunt and never settle (OpenDSS error 485, Max Control Iterations Exceeded)",
+}
+REMEDIES = {
+    DIVERGED: "Check for a load, kV or impedance in the wrong unit, and that the load level can be served.",
+    HUNTING: "Widen the band of the RegControl or CapControl that hunts, or disable it in feeder.commands.",
+}
+_LOOSE_TOLERANCE = 1e-5  # for models whose rounding noise lies above the usual one
+_REUSE_FACTORS = 2  # keep the matrix's pattern across tap changes: half the time, the same answer
+_WHOLE_MATRIX = 2
+
+
+class Conditions(NamedTuple):
+    """What sets a state apart, the plan aside."""
+
+    scale: float = 1.0  # on top of the script's LoadMult
+    clock: float = math.nan  # the hour of the year from 0, where load shapes are in use
+    sun_kw_m2: float = math.nan  # on the model's own PV; NaN leaves it as written
+
+
+class Feeder:
+    """One model in one engine."""
+
+    def __init__(self, setup: Setup, scratch: Path) -> None:
+        self.setup = setup
+        self.dss = dss = loader.new_context()
+        self.solves = 0
+        self.cache: dict[str, Any] = {}  # what other modules derive from this feeder once
+        self._scratch = scratch / "model"
+        shutil.rmtree(self._scratch, ignore_errors=True)
+        self._scratch.mkdir(parents=True)
+        for name, content in setup.script.data.items():
+            (self._scratch / name).write_bytes(content)
+        self._frequency_hz = 60.0
+        self._tolerance = loader.TOLERANCE
+        self._wanted: tuple[Connection, ...] = ()
+        self._guess: Complexes | None = None
+        self.warnings = [*setup.script.warnings, *self._first_load()]
+        self.commands = loader.study_commands(dss, setup)
+        self.load_mult: float = dss.Solution.LoadMult()
+        self._configure()
+        self._refuse_unfit()
+        self.wiring = trace(dss, {name: i for i, name in enumerate(dss.Circuit.AllBusNames())})
+        self.controls = Controls(dss, setup)
+        self.generator_names = frozenset(loader.names_of(dss, "Generator"))
+        self._irradiance = [pv.Irradiance() for pv in dss.PVsystems]
+        self._order = dss.Circuit.YNodeOrder()
+        self.status = self._solve_as_written()
+        self.network = survey(dss, setup.script, self.wiring, self.volts().copy(), self.controls.steps)
+        if not self.network.points:
+            raise InputError(f"{setup.script.master}: no bus is energised. Check the source's kV, pu and bus.")
+        self._guess = self.network.volts
+        self._rated = np.array([self.wiring.elements[i].position for i in self.network.rated], dtype=np.int64)
+
+    def close(self) -> None:
+        """Free the engine's memory."""
+        self.dss.Basic.ClearAll()
+
+    def install(self, connections: Sequence[Connection]) -> None:
+        """Have one generator on each connection, and no others of ours."""
+        self._wanted = tuple(connections)
+        if self._wanted == self._installed:
+            return
+        dss = self.dss
+        for connection in self._installed:
+            dss.Generators.Idx(self._made[connection])
+            dss.CktElement.Enabled(False)
+        for connection in self._wanted:
+            if connection not in self._made:
+                name = f"dgsim_unit_{len(self._made)}"
+                dss.Text.Command(f"New Generator.{name} {connection.properties()} kw=0 kvar=0")
+                dss.CktElement.BusNames([connection.terminal()])  # not as text: a name is no command
+                self._made[connection] = dss.Generators.Count()
+            dss.Generators.Idx(self._made[connection])
+            dss.Generators.kW(0)
+            dss.Generators.kvar(0)
+            dss.CktElement.Enabled(True)
+        self._installed = self._wanted
+        self._units = [self._made[connection] for connection in self._installed]
+        dss.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
+        if dss.Circuit.YNodeOrder() != self._order:
+            raise EngineError("OpenDSS renumbered the nodes on adding a generator. Please report this model.")
+
+    def solve(self, conditions: Conditions, power: Sequence[complex]) -> int:
+        """Solve from the control state that the script leaves. `power` is kW + j kvar per generator."""
+        self.rewind()
+        return self.solve_on(conditions, power)
+
+    def rewind(self) -> None:
+        """Put the controls back as the script leaves them."""
+        if self._spoiled or (self._used and self.controls.hidden) or (self._moved and self.controls.left_a_mark()):
+            self._reload()
+        elif self._moved:
+            self.controls.move_to(self.controls.start)
+        self._moved = False
+
+    def return_to(self, position: Position) -> None:
+        """Put the taps and capacitors back where an earlier solve left them."""
+        if self._spoiled or (self._moved and self.controls.tripped()):
+            self._reload()
+        if self.controls.position() != position:
+            self.controls.move_to(position)
+            self._moved = True
+
+    def solve_on(self, conditions: Conditions, power: Sequence[complex], *, advance: bool = False) -> int:
+        """Solve from the present control state. To `advance` also charges storage over the hour."""
+        dss = self.dss
+        generators, solution = dss.Generators, dss.Solution
+        for unit, output in zip(self._units, power, strict=True):
+            generators.Idx(unit)
+            generators.kW(output.real)
+            generators.kvar(output.imag)
+        solution.LoadMult(self.load_mult * conditions.scale)
+        if self.setup.shapes != "off":
+            # OpenDSS stamps an hour by its end, and Solve moves the clock on before it solves.
+            solution.DblHour((0 if math.isnan(conditions.clock) else conditions.clock) + (not advance))
+        if self._irradiance and self.setup.follows_sun:
+            for pv, written in zip(dss.PVsystems, self._irradiance, strict=True):
+                pv.Irradiance(written if math.isnan(conditions.sun_kw_m2) else conditions.sun_kw_m2)
+        if self._guess is not None:
+            self.volts()[:] = self._guess
+        self._used = True
+        return self._run(solution.Solve if advance else solution.SolveSnap)
+
+    def solve_frozen(self, power: Sequence[complex]) -> int:
+        """Change the generators' output and solve again before any control can act."""
+        for unit, output in zip(self._units, power, strict=True):
+            self.dss.Generators.Idx(unit)
+            self.dss.Generators.kW(output.real)
+            self.dss.Generators.kvar(output.imag)
+        self.dss.YMatrix.LoadsNeedUpdating(True)
+        return self._run(self.dss.Solution.SolveNoControl)
+
+    def volts(self) -> Complexes:
+        """Return the engine's own voltage vector, ground first. The next solve overwrites it."""
+        return self._vector(self.dss.YMatrix.VVector())
+
+    def injected(self) -> Complexes:
+        """Return the currents that loads and generators inject at the voltages now in `volts`."""
+        self.dss.YMatrix.ZeroInjCurr()
+        self.dss.YMatrix.GetPCInjCurr()
+        return self._vector(self.dss.YMatrix.IVector()).copy()
+
+    def loading(self) -> Floats:
+        """Return each rated branch's current over its normal rating."""
+        if not len(self._rated):
+            return np.zeros(0)
+        percent: Floats = self.dss.PDElements.AllPctNorm()
+        return percent[self._rated] / 100
+
+    def totals(self) -> tuple[float, float, float]:
+        """Return the loss in kW and kvar, and the kW that the sources supply."""
+        loss = self.dss.Circuit.Losses()
+        return loss[0] / 1000, loss[1] / 1000, -self.dss.Circuit.TotalPower()[0]
+
+    def delivered(self) -> list[complex]:
+        """Return the kW + j kvar that each of our generators gives."""
+        found = []
+        for unit in self._units:
+            self.dss.Generators.Idx(unit)
+            found.append(-complex(*self.dss.CktElement.TotalPowers()[:2]))
+        return found
+
+    def _vector(self, pointer: Any) -> Complexes:
+        return np.frombuffer(self.dss.dss_ffi.buffer(pointer, 16 * len(self._order) + 16), dtype=np.complex128)
+
+    def _run(self, solve: Any) -> int:
+        solution = self.dss.Solution
+        self.solves += 1
+        try:
+            solve()
+            status = SOLVED if solution.Converged() and math.isfinite(self.volts().sum().real) else DIVERGED
+        except Exception as error:
+            number = loader.error_number(error)
+            if number is None:
+                raise
+            status = HUNTING if number == loader.CONTROLS_HUNT else DIVERGED
+        self._moved |= solution.ControlIterations() > 1
+        self._spoiled |= status != SOLVED
+        return status
+
+    def _first_load(self) -> list[str]:
+        script = self.setup.script
+        warnings = loader.run_script(self.dss, script, self._scratch)
+        source_hz = next((source.Frequency() for source in self.dss.Vsources), 60.0)
+        if abs(source_hz - self.dss.Solution.Frequency()) > 1e-6 and self.dss.Solution.Frequency() == 60:
+            self._frequency_hz = source_hz
+            warnings = loader.run_script(self.dss, script, self._scratch, source_hz)
+            warnings.append(
+                f"The source is at {source_hz:g} Hz but the script sets no base frequency, so {source_hz:g} Hz "
+                f"was taken. Start the script with Set DefaultBaseFrequency={source_hz:g}."
+            )
+        return warnings
+
+    def _configure(self) -> None:
+        dss = self.dss
+        for command in self.commands:
+            dss.Text.Command(command)
+        dss.Text.Command("ReprocessBuses")
+        dss.Solution.Convergence(self._tolerance)
+        if dss.Circuit.NumNodes() > MAX_NODES:
+            raise InputError(
+                f"{self.setup.script.master}: {dss.Circuit.NumNodes():,} nodes is over the limit of "
+                f"{MAX_NODES:,}. Study one feeder or substation at a time."
+            )
+        dss.YMatrix.SolverOptions(_REUSE_FACTORS)
+        try:
+            dss.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
+        except Exception as error:
+            if loader.error_number(error) is None:
+                raise
+            raise InputError(
+                f"{self.setup.script.master}: OpenDSS cannot build the admittance matrix: "
+                f"{' '.join(str(error.args[1]).split())} Correct that element."
+            ) from None
+        self._made: dict[Connection, int] = {}
+        self._installed: tuple[Connection, ...] = ()
+        self._units: list[int] = []
+        self._used = self._moved = self._spoiled = False
+
+    def _reload(self) -> None:
+        loader.run_script(self.dss, self.setup.script, self._scratch, self._frequency_hz)
+        self._configure()
+        self.install(self._wanted)
+
+    def _refuse_unfit(self) -> None:
+        self.dss.Text.Command("get cktmodel")
+        if self.dss.Text.Result().lower().startswith("p"):
+            raise InputError(
+                f"{self.setup.script.master}: this is a positive-sequence model (CktModel=Positive), and dgsim "
+                "needs the phases. Use the multi-phase model that it was made from."
+            )
+
+    def _solve_as_written(self) -> int:
+        """Leave a solution to survey, and return how the model as written fared."""
+        status = self.solve(Conditions(), ())
+        if status == DIVERGED:
+            self._tolerance = _LOOSE_TOLERANCE
+            status = self.solve(Conditions(), ())
+            if status == DIVERGED:
+                self._tolerance = loader.TOLERANCE
+            else:
+                self.commands.append(f"Set tolerance={_LOOSE_TOLERANCE}")
+                self.warnings.append(
+                    f"The model converges only to {_LOOSE_TOLERANCE} pu, so losses carry more noise than usual. "
+                    "Look for near-zero impedances, and for windings with nothing to ground."
+                )
+        if status != SOLVED:
+            # With loads as impedances and controls at rest there is always something to describe.
+            self.rewind()
+            self._run(self.dss.Solution.SolveDirect)
+            self._spoiled = True
+        if not np.isfinite(self.volts()).all():
+            floating = [e.name for e in self.wiring.elements if all(self.wiring.zone[b] < 0 for b in e.buses)]
+            cause = (
+                f"These elements float, with no path to the source or to ground: {some(floating)}. Connect "
+                f'them, or switch them off, as in feeder.commands = ["Disable {floating[0]}"].'
+                if floating
+                else "Look for a conductor or winding with no path to ground, or an impedance of zero."
+            )
+            raise InputError(f"{self.setup.script.master}: the solution is not a number (NaN). {cause}")
+        return status

@@ -1,0 +1,112 @@
+"""Solving hours in order, with taps, capacitors and storage carried from each to the next.
+
+Each function is a task. `begin` starts a run, and the others build on the state that it leaves.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dgsim.arrays import Floats, Ints
+from dgsim.engine.feeder import SOLVED, Conditions, Feeder
+from dgsim.engine.network import Connection
+from dgsim.engine.sweep import Batch, Recorder, Sweep
+
+
+class Reading(NamedTuple):
+    """One solution. Unless `status` is SOLVED, the figures are NaN."""
+
+    status: int
+    loss_kw: float
+    source_kw: float
+    pu: Floats
+    loading: Floats
+
+
+class Log(NamedTuple):
+    """The hours of a run."""
+
+    sweep: Sweep
+    operations: Ints  # (hours, 2): tap steps and capacitor steps since the hour before
+
+
+class _Run:
+    def __init__(self, feeder: Feeder, ceilings: Floats | None) -> None:
+        self.recorder = Recorder(feeder, ceilings)
+        self.position = feeder.controls.position()
+        self.charge = [storage.puSOC() for storage in feeder.dss.Storages]
+        self.operations: list[tuple[int, int]] = []
+        self.disturbed = False
+
+
+def begin(feeder: Feeder, connections: Sequence[Connection], ceilings: Floats | None) -> None:
+    """Start from the state that the script leaves."""
+    feeder.install(connections)
+    feeder.rewind()
+    feeder.cache["run"] = _Run(feeder, ceilings)
+
+
+def attempt(feeder: Feeder, conditions: Conditions, power: Sequence[complex]) -> Reading:
+    """Solve an hour without keeping it."""
+    run = _settled(feeder)
+    run.disturbed = True
+    return _read(feeder, feeder.solve_on(conditions, power))
+
+
+def commit(feeder: Feeder, conditions: Conditions, power: Sequence[complex]) -> Reading:
+    """Solve an hour and move on."""
+    return _read(feeder, _advance(feeder, conditions, power))
+
+
+def end(feeder: Feeder) -> Log:
+    """Return the hours committed."""
+    run: _Run = feeder.cache.pop("run")
+    return Log(run.recorder.finish(), np.array(run.operations, dtype=np.int64).reshape(-1, 2))
+
+
+def run_through(feeder: Feeder, batch: Batch, ceilings: Floats | None) -> Log:
+    """Solve a batch as successive hours."""
+    begin(feeder, batch.connections, ceilings)
+    for conditions, power in zip(batch.conditions.tolist(), batch.power.tolist(), strict=True):
+        _advance(feeder, Conditions(*conditions), power)
+    return end(feeder)
+
+
+def _settled(feeder: Feeder) -> _Run:
+    """Undo whatever was tried, or failed, since the last committed hour."""
+    run: _Run = feeder.cache["run"]
+    if run.disturbed:
+        feeder.return_to(run.position)
+        for storage, charge in zip(feeder.dss.Storages, run.charge, strict=True) if run.charge else ():
+            if storage.puSOC() != charge:
+                storage.puSOC(charge)
+        run.disturbed = False
+    return run
+
+
+def _advance(feeder: Feeder, conditions: Conditions, power: Sequence[complex]) -> int:
+    run = _settled(feeder)
+    status = feeder.solve_on(conditions, power, advance=True)
+    run.recorder.add(status)
+    run.disturbed = status != SOLVED
+    moves = (0, 0)
+    if status == SOLVED:
+        position = feeder.controls.position()
+        if run.operations:  # the first hour only settles from where the script left the controls
+            moves = feeder.controls.operations(run.position, position)
+        run.position = position
+        if run.charge:
+            run.charge = [storage.puSOC() for storage in feeder.dss.Storages]
+    run.operations.append(moves)
+    return status
+
+
+def _read(feeder: Feeder, status: int) -> Reading:
+    network = feeder.network
+    if status != SOLVED:
+        return Reading(status, np.nan, np.nan, np.full(network.points, np.nan), np.full(len(network.rated), np.nan))
+    loss_kw, _, source_kw = feeder.totals()
+    return Reading(status, loss_kw, source_kw, network.voltages_pu(feeder.volts()), feeder.loading())

@@ -1,0 +1,180 @@
+"""What a feeder is made of, as plain values, and how a generator fits on one of its buses."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dgsim.arrays import Bools, Complexes, Floats, Ints
+from dgsim.errors import InputError, suggest
+
+ROOT3 = math.sqrt(3)
+
+
+@dataclass(frozen=True)
+class Bus:
+    """One bus. Nodes are numbered as in the script; `index` gives each one's place in the solution."""
+
+    name: str
+    kv_ln: float
+    index: dict[int, int]
+    phases: tuple[int, ...]  # the energised phase nodes; none on a dead bus
+    neutral: int  # an explicit neutral node, or 0 for ground
+    grounded: bool
+    x: float  # NaN without coordinates
+    y: float
+    distance_km: float
+    parent: int  # the next bus towards the source, or -1
+
+
+@dataclass(frozen=True)
+class Branch:
+    """A line, transformer or other series element."""
+
+    name: str
+    buses: tuple[int, ...]
+    phases: int
+    normal_amps: float
+    default_rating: bool
+
+
+@dataclass(frozen=True)
+class Connection:
+    """How a generator is wired to a bus."""
+
+    label: str  # the bus as a plan names it
+    bus: str
+    nodes: tuple[int, ...]
+    phases: int
+    delta: bool
+    kv: float
+    pairs: tuple[tuple[int, int], ...]  # places in the solution of each phase's two ends
+
+    def properties(self) -> str:
+        """Return what a Generator needs, bus and power apart, to deliver exactly what is asked of it."""
+        return (
+            f"phases={self.phases} conn={'delta' if self.delta else 'wye'} kv={self.kv:.6g} "
+            "model=1 status=fixed vminpu=0.5 vmaxpu=1.5"
+        )
+
+    def terminal(self, spelling: str | None = None) -> str:
+        """Return the bus with its nodes, as OpenDSS writes them."""
+        return ".".join([spelling or self.bus, *map(str, self.nodes)])
+
+
+@dataclass(frozen=True)
+class Network:
+    """A loaded feeder. In a solution, place 0 is ground and each node has a place after it.
+
+    Voltage is watched at points: phase to ground, or phase to phase where the system has no ground.
+    The watched quantities form one vector of rows, each with an upper limit: minus the voltage at
+    every point, then the voltage at every point, then the loading of every rated branch.
+    """
+
+    name: str
+    buses: tuple[Bus, ...]
+    sources: tuple[int, ...]
+    branches: tuple[Branch, ...]
+    rated: Ints  # the branches whose loading is watched
+    point_bus: Ints
+    point_phase: tuple[str, ...]  # "2", or "1.2" between phases
+    point_ends: Ints  # (points, 2)
+    point_base_v: Floats
+    drop_ends: Ints  # (line phases, 2): the points at the two ends of each
+    volts: Complexes  # the model as written, solved
+    load_kw: float  # served, at nominal voltage, with the script's own LoadMult
+    load_kvar: float
+    fixed_load_kw: float  # the part that no multiplier moves
+    counts: dict[str, int]
+    steps: bool  # regulators or switched capacitors move the voltage in steps
+    frequency_hz: float
+    warnings: tuple[str, ...]
+
+    @property
+    def nodes(self) -> int:
+        """The number of nodes."""
+        return len(self.volts) - 1
+
+    @property
+    def points(self) -> int:
+        """The number of watched voltages."""
+        return len(self.point_bus)
+
+    @cached_property
+    def bus_index(self) -> dict[str, int]:
+        """Each bus's place in `buses`, by name."""
+        return {bus.name: i for i, bus in enumerate(self.buses)}
+
+    def voltages_pu(self, volts: Complexes) -> Floats:
+        """Return the voltage at each point, for one solution or a stack of them."""
+        across = volts[..., self.point_ends[:, 0]]
+        if self._between_phases.any():
+            across = across - volts[..., self.point_ends[:, 1]]
+        magnitude: Floats = np.abs(across)
+        return magnitude / self.point_base_v
+
+    @cached_property
+    def _between_phases(self) -> Bools:
+        return self.point_ends[:, 1] != 0  # type: ignore[no-any-return]
+
+    def describe_row(self, row: int) -> tuple[str, str]:
+        """Return the limit's key and the node or element of a row."""
+        if row >= 2 * self.points:
+            return "max_loading", self.branches[self.rated[row - 2 * self.points]].name
+        point = row % self.points
+        place = f"{self.buses[self.point_bus[point]].name}.{self.point_phase[point]}"
+        return ("vmin_pu" if row < self.points else "vmax_pu"), place
+
+    def default_candidates(self) -> list[str]:
+        """Return every energised three-phase primary bus but the source."""
+        three = [b for i, b in enumerate(self.buses) if len(b.phases) >= 3 and i not in self.sources]
+        primary = [b.name for b in three if 1 < b.kv_ln * ROOT3 < 50]
+        low = [b.name for b in three if b.kv_ln * ROOT3 <= 1]
+        # A low-voltage network behind a stub of medium voltage has no other primary.
+        if len(primary) <= 2 and len(low) > 3 * len(primary):
+            return low
+        return primary or [b.name for b in three]
+
+    def connect(self, label: str) -> Connection:
+        """Fit a generator to a bus, or to the phases that the label names, as in "14.2"."""
+        name, *named = label.strip().lower().split(".")
+        if name not in self.bus_index:
+            same_number = [b for b in self.bus_index if b.lstrip("0") == name.lstrip("0")]
+            hint = suggest(same_number[0] if same_number else name, self.bus_index)
+            raise InputError(f'bus "{label}" is not in the model.{hint or " Check its spelling."}')
+        bus = self.buses[self.bus_index[name]]
+        if not bus.phases:
+            raise InputError(f'bus "{name}" is not energised. Choose another, or close the switch to it.')
+        wanted = [part for part in named if part not in ("0", str(bus.neutral))]
+        if len(set(wanted)) < len(wanted) or not set(wanted) <= set(map(str, bus.phases)):
+            raise InputError(
+                f'"{label}" names a phase that bus "{name}" does not have. Its energised phases are '
+                f"{', '.join(map(str, bus.phases))}."
+            )
+        phases = tuple(sorted(map(int, wanted))) or bus.phases[:3]
+        label = ".".join([name, *map(str, phases)]) if wanted and phases != bus.phases else name
+        if len(phases) == 2 and wanted:
+            label = ".".join([name, *map(str, phases)])
+        places = [bus.index[phase] for phase in phases]
+        if len(phases) == 1 and not bus.grounded:
+            raise InputError(
+                f'"{label}" is on a system with no ground, where a one-phase unit goes between two '
+                f'phases. Name both, as in "{name}.1.2".'
+            )
+        if len(phases) == 2:
+            ends = np.abs(self.volts[places]).mean()
+            ratio = abs(self.volts[places[0]] - self.volts[places[1]]) / ends
+            split_phase = bus.grounded and ratio > 1.9
+            if wanted or split_phase or not bus.grounded:
+                kv = bus.kv_ln * (2 if split_phase else ROOT3)
+                return Connection(label, name, phases, 1, True, kv, ((places[0], places[1]),))
+        if not bus.grounded:
+            pairs = tuple(zip(places, [*places[1:], places[0]], strict=True))
+            return Connection(label, name, phases, 3, True, bus.kv_ln * ROOT3, pairs)
+        nodes = (*phases, bus.neutral) if bus.neutral else phases
+        pairs = tuple((place, bus.index.get(bus.neutral, 0)) for place in places)
+        kv = bus.kv_ln * (ROOT3 if len(phases) > 1 else 1)
+        return Connection(label, name, nodes, len(phases), False, kv, pairs)

@@ -1,0 +1,109 @@
+"""One state in full: every voltage and flow, and checks of loads and generators. These are tasks."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dgsim.arrays import Complexes, Floats
+from dgsim.engine.feeder import FAILURES, REMEDIES, SOLVED, Conditions, Feeder
+from dgsim.engine.network import ROOT3, Connection, Network
+from dgsim.errors import EngineError
+
+_CONSTANT_IMPEDANCE = 2
+
+
+class Loaded(NamedTuple):
+    """What loading a model showed."""
+
+    network: Network
+    status: int  # of the model as written
+    warnings: list[str]
+    commands: list[str]  # that set it up for the study
+    load_mult: float
+    generator_names: frozenset[str]
+    reloads: list[str]  # why each state needs the model loaded again
+    engine: str
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A solved state."""
+
+    volts: Complexes  # by place in the solution; Bus.index gives the places
+    pu: Floats  # at the network's points
+    loading: Floats  # of the network's rated branches
+    loss_kw: float
+    loss_kvar: float
+    source_kw: float
+    delivered: list[complex]  # kW + j kvar of each of our generators
+    out_of_band: list[tuple[str, float]]  # loads outside their vminpu..vmaxpu, with their kW
+    tripped: bool  # a fuse, recloser, relay or switch operated
+    # For each of the network's branches, (terminals, conductors); empty unless asked for.
+    nodes: list[list[list[int]]]
+    currents: list[Complexes]  # amperes into the terminal
+    powers: list[Complexes]  # kW + j kvar into the terminal
+
+
+def describe(feeder: Feeder) -> Loaded:
+    """Return what loading the model showed."""
+    return Loaded(
+        feeder.network,
+        feeder.status,
+        [*feeder.warnings, *feeder.network.warnings],
+        feeder.commands,
+        feeder.load_mult,
+        feeder.generator_names,
+        feeder.controls.hidden,
+        feeder.dss.Basic.Version().splitlines()[0].split(" revision")[0],
+    )
+
+
+def snapshot(
+    feeder: Feeder,
+    conditions: Conditions,
+    connections: Sequence[Connection] = (),
+    power: Sequence[complex] = (),
+    flows: bool = False,
+) -> Snapshot:
+    """Solve one state from the script's control state. Raises EngineError if it has no solution."""
+    feeder.install(connections)
+    status = feeder.solve(conditions, power)
+    if status != SOLVED:
+        raise EngineError(f"{feeder.setup.script.master}: {FAILURES[status]}. {REMEDIES[status]}")
+    volts = feeder.volts().copy()
+    nodes, currents, powers = [], [], []
+    for element in feeder.wiring.elements if flows else ():
+        feeder.dss.Circuit.SetActiveElement(element.name)
+        active, shape = feeder.dss.CktElement, element.places.shape
+        nodes.append(np.reshape(active.NodeOrder(), shape).tolist())
+        currents.append(np.array(active.Currents()).view(np.complex128).reshape(shape))
+        powers.append(np.array(active.Powers()).view(np.complex128).reshape(shape))
+    return Snapshot(
+        volts,
+        feeder.network.voltages_pu(volts),
+        feeder.loading(),
+        *feeder.totals(),
+        feeder.delivered(),
+        _out_of_band(feeder, volts),
+        feeder.controls.tripped(),
+        nodes,
+        currents,
+        powers,
+    )
+
+
+def _out_of_band(feeder: Feeder, volts: Complexes) -> list[tuple[str, float]]:
+    found = []
+    for load in feeder.dss.Loads:
+        ends = volts[feeder.dss.CktElement.NodeRef()]
+        phases, delta = load.Phases(), load.IsDelta()
+        across = np.abs(ends - np.roll(ends, -1) if delta else ends - ends[-1])[:phases]
+        pu = across / (1000 * load.kV() / (ROOT3 if phases > 1 and not delta else 1))
+        outside = pu.min() < load.Vminpu() or pu.max() > load.Vmaxpu()
+        if outside and pu.max() > 0.05 and load.Model() != _CONSTANT_IMPEDANCE:
+            found.append((f"Load.{load.Name()}", float(load.kW())))
+    return found

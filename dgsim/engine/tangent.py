@@ -1,0 +1,365 @@
+"""How a solution moves with the kW injected at each candidate, from the engine's admittance matrix.
+
+Nothing here is a power flow, and nothing here is reported: it only decides what is worth solving.
+The unknowns are the real and imaginary parts of each node's voltage, interleaved, and then each
+regulator's relative tap change. A regulator is taken to hold its controlled voltage smoothly.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from dgsim.arrays import Bools, Complexes, Floats, Ints
+from dgsim.engine.controls import Regulator
+from dgsim.engine.feeder import SOLVED, Conditions, Feeder
+from dgsim.engine.loader import enabled, property_of
+from dgsim.engine.network import Connection, Network
+from dgsim.engine.survey import system_admittance
+from dgsim.engine.sweep import DROP_SQUARED, LOSS_KVAR, LOSS_KW, SOURCE_KW, Batch
+
+if TYPE_CHECKING:
+    from dgsim.engine.pool import Pool
+
+Sparse = Any  # SciPy's sparse types do not survive mixing real and complex matrices
+_BLOCK = 2_000_000  # entries of dense work array at a time
+_TASK_NODES = 6000
+_NOTHING = np.zeros(0, dtype=np.int64)
+_REGULATOR_DROOP = 0.02  # keeps two regulators that hold the same bus solvable
+
+
+@dataclass(frozen=True)
+class Probes:
+    """Places to inject at: each connection, at each ratio of kvar to kW. Ratio runs fastest."""
+
+    ends: Ints  # (phases of all connections, 2)
+    owner: Ints  # the connection of each
+    ratios: tuple[float, ...]
+
+    @classmethod
+    def at(cls, connections: Sequence[Connection], ratios: Sequence[float]) -> Probes:
+        """Return the probes of some connections."""
+        ends = [pair for connection in connections for pair in connection.pairs]
+        owner = [i for i, connection in enumerate(connections) for _ in connection.pairs]
+        return cls(np.array(ends, dtype=np.int64), np.array(owner, dtype=np.int64), tuple(ratios))
+
+
+@dataclass(frozen=True)
+class Tangent:
+    """One solved state, and the linear maps from injected kW to what is watched."""
+
+    jacobian: Sparse
+    injection: Sparse  # unknowns x probes
+    pu: Floats
+    d_pu: Sparse
+    current: Complexes  # over its rating, for each phase of each rated branch
+    d_current: Sparse
+    branch: Ints  # the rated branch of each current
+    source_kw: float
+    d_source: Floats
+
+    @cached_property
+    def _factors(self) -> Any:
+        return splu(self.jacobian)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "_factors"}
+
+    def response(self, kw: Floats) -> Floats:
+        """Return the change of the unknowns for a change of kW at the probes, one per column."""
+        return self.solve(self.injection @ kw)
+
+    def solve(self, right: Floats, transposed: bool = False) -> Floats:
+        """Solve with the Jacobian."""
+        answer: Floats = self._factors.solve(right, "T" if transposed else "N")
+        return answer
+
+    def slopes(self, functional: Floats) -> Floats:
+        """Return the slope, per kW at each probe, of a linear function of the unknowns."""
+        answer: Floats = self.injection.T @ self.solve(functional, transposed=True)
+        return answer
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """A weighted sum of the metrics, to second order in the kW at the probes."""
+
+    metrics: Floats
+    gradient: Floats
+    hessian: Floats | None
+    tangent: Tangent | None
+    pu: Floats  # at the gauged points
+    current: Complexes  # in the gauged phases
+
+
+class Wanted(NamedTuple):
+    """What to bring back from each state, beside the gradient."""
+
+    weights: Floats  # (states, metrics)
+    curved: Bools  # the Hessian
+    watched: Bools  # the tangent
+    points: Ints = _NOTHING  # gauged in every state, as places in Tangent.pu
+    phases: Ints = _NOTHING  # likewise in Tangent.current
+
+
+def expand(pool: Pool, network: Network, batch: Batch, probes: Probes, wanted: Wanted) -> list[Expansion | None]:
+    """Solve each state and expand its weighted metrics there; None where it has no solution."""
+    size = max(1, _TASK_NODES // (network.nodes + 300))
+    parts = [slice(i, i + size) for i in range(0, len(batch), size)]
+    jobs = [(batch.take(p), probes, Wanted(*(each[p] for each in wanted[:3]), *wanted[3:])) for p in parts]
+    return [found for part in pool.map(_expand, jobs, keep=False) for found in part]
+
+
+def _expand(feeder: Feeder, batch: Batch, probes: Probes, wanted: Wanted) -> list[Expansion | None]:
+    feeder.install(batch.connections)
+    found: list[Expansion | None] = []
+    for state, conditions in enumerate(batch.conditions.tolist()):
+        if feeder.solve(Conditions(*conditions), batch.power[state].tolist()) != SOLVED:
+            found.append(None)
+            continue
+        loss_kw, loss_kvar, source_kw = feeder.totals()
+        local = Linearised(feeder, probes)
+        tangent, weights, ends = local.tangent, wanted.weights[state], feeder.network.drop_ends
+        drop = tangent.pu[ends[:, 0]] - tangent.pu[ends[:, 1]]
+        found.append(
+            Expansion(
+                np.array([loss_kw, loss_kvar, drop @ drop, source_kw]),
+                tangent.slopes(local.gradient(weights)),
+                local.hessian(weights) if wanted.curved[state] else None,
+                tangent if wanted.watched[state] else None,
+                tangent.pu[wanted.points],
+                tangent.current[wanted.phases],
+            )
+        )
+    return found
+
+
+class _Structure:
+    """What every state shares: each conductor of each series element, and what the regulators watch."""
+
+    def __init__(self, feeder: Feeder) -> None:
+        dss, elements, network = feeder.dss, feeder.wiring.elements, feeder.network
+        self.places = np.concatenate([e.places.ravel() for e in elements] or [np.zeros(0, dtype=np.int64)])
+        starts = np.cumsum([0, *(e.places.size for e in elements)])
+        self.start = {e.name.lower(): int(start) for e, start in zip(elements, starts, strict=False)}
+        self.element = {e.name.lower(): e for e in elements}
+        blocks = [_primitive(dss, e.name) for e in elements]
+        self.admittance = sp.block_diag([sp.coo_matrix(b + 1e-300) for b in blocks] or [[[]]], format="csr")
+        rated = [(k, elements[i], starts[i]) for k, i in enumerate(network.rated)]
+        phases = [(k, start + p, e.normal_amps) for k, e, start in rated for p in range(e.phases)]
+        self.branch, self.watched = (np.array([p[i] for p in phases], dtype=np.int64) for i in (0, 1))
+        self.amps = np.array([p[2] for p in phases])
+        self.sources = []
+        for name in enabled(dss, "Vsource"):
+            self.sources.append((name, _primitive(dss, name), np.array(dss.CktElement.NodeRef())))
+        self.sensing = [self._sensing(feeder, regulator) for regulator in feeder.controls.regulators]
+        width = max(len(bus.index) for bus in network.buses)
+        self.bus_places = np.zeros((len(network.buses), width), dtype=np.int64)
+        for i, bus in enumerate(network.buses):
+            self.bus_places[i, : len(bus.index)] = list(bus.index.values())
+
+    def _sensing(self, feeder: Feeder, regulator: Regulator) -> tuple[int, int, int, complex]:
+        """Return the two places whose voltage it sees, the conductor of its current, and its ohms."""
+        control = feeder.dss.RegControls
+        control.Name(regulator.control)
+        ohms = complex(control.ForwardR(), control.ForwardX()) * control.PTRatio() / control.CTPrimary()
+        winding, remote = control.Winding() - 1, control.MonitoredBus().lower()
+        name = f"transformer.{regulator.transformer}"
+        element = self.element[name]
+        text = property_of(feeder.dss, f"RegControl.{regulator.control}", "ptphase")
+        phase = min(int(text), element.phases) - 1 if text.isdigit() else 0
+        places = element.places[winding]
+        feeder.dss.Transformers.Idx(regulator.index)
+        feeder.dss.Transformers.Wdg(winding + 1)
+        delta = feeder.dss.Transformers.IsDelta() and element.phases > 1
+        ends = int(places[phase]), int(places[(phase + 1) % element.phases if delta else element.phases])
+        bus_name, *nodes = remote.split(".")
+        if bus_name in feeder.network.bus_index:
+            index = feeder.network.buses[feeder.network.bus_index[bus_name]].index
+            node = int(nodes[phase]) if phase < len(nodes) else phase + 1
+            ends, ohms = (index.get(node, ends[0]), 0), 0
+        return *ends, self.start[name] + winding * len(places) + phase, ohms
+
+
+def _primitive(dss: Any, name: str) -> Complexes:
+    dss.Circuit.SetActiveElement(name)
+    values = np.asarray(dss.CktElement.YPrim()).view(np.complex128)
+    size = round(len(values) ** 0.5)
+    return values.reshape(size, size).T
+
+
+class Linearised:
+    """The solution that the engine now holds, linearised. With `frozen`, taps do not move."""
+
+    def __init__(self, feeder: Feeder, probes: Probes, *, frozen: bool = False) -> None:
+        if "structure" not in feeder.cache:
+            feeder.cache["structure"] = _Structure(feeder)
+        self._shared: _Structure = feeder.cache["structure"]
+        self._network = network = feeder.network
+        self._volts = volts = feeder.volts().copy()
+        self._size = 2 * network.nodes + len(feeder.controls.regulators)
+        shared = self._shared
+        tapped = self._follow_taps(feeder)
+        self._admittance = shared.admittance
+        terminal = volts[shared.places]
+        self._terminal, self._current = terminal, self._admittance @ terminal
+        rows, columns = tapped
+        # A tap scales its winding's voltage and current, as seen from the element's own matrix.
+        on_taps = (rows, 2 * network.nodes + columns), (len(terminal), self._size)
+        self._d_terminal = self._pick(shared.places) - sp.csr_matrix((terminal[rows], on_taps[0]), on_taps[1])
+        d_current = self._admittance @ self._d_terminal
+        d_current = d_current - sp.csr_matrix((self._current[rows], on_taps[0]), on_taps[1])
+        source_kw, d_source = feeder.totals()[2], self._source_slope(feeder)
+        across = volts[network.point_ends[:, 0]] - volts[network.point_ends[:, 1]]
+        direction = np.conj(across) / np.maximum(np.abs(across), 1e-9) / network.point_base_v
+        d_pu = self._pick(network.point_ends[:, 0], direction) - self._pick(network.point_ends[:, 1], direction)
+        self.tangent = Tangent(
+            self._jacobian(feeder, d_current, frozen),
+            self._injection(probes),
+            network.voltages_pu(volts),
+            d_pu.real.tocsr(),
+            self._current[shared.watched] / shared.amps,
+            (sp.diags(1 / shared.amps) @ d_current[shared.watched]).tocsr(),
+            shared.branch,
+            source_kw,
+            d_source,
+        )
+
+    def gradient(self, weights: Floats) -> Floats:
+        """Return the slope of a weighted sum of the metrics in each unknown."""
+        slope: Floats = 2 * (np.conj(self._loss_form(weights) @ self._terminal) @ self._d_terminal).real
+        if weights[DROP_SQUARED]:
+            ends, pu = self._network.drop_ends, self.tangent.pu
+            slope = slope + 2 * weights[DROP_SQUARED] * ((pu[ends[:, 0]] - pu[ends[:, 1]]) @ self._d_drop())
+        return slope + float(weights[SOURCE_KW]) * self.tangent.d_source
+
+    def hessian(self, weights: Floats) -> Floats:
+        """Return its curvature in the kW at the probes, a block of columns at a time."""
+        weights = weights.copy()
+        weights[LOSS_KW] += weights[SOURCE_KW]  # the source supplies the loss
+        form = self._loss_form(weights)
+        tangent = self.tangent
+        back, drop = self._d_terminal.conj().T.tocsr(), self._d_drop()
+        count = tangent.injection.shape[1]
+        hessian = np.empty((count, count))
+        width = max(1, _BLOCK // self._size // 4)
+        for i in range(0, count, width):
+            change = tangent.solve(tangent.injection[:, i : i + width].toarray())
+            pull = 2 * (back @ (form @ (self._d_terminal @ change))).real
+            if weights[DROP_SQUARED]:
+                pull += 2 * weights[DROP_SQUARED] * (drop.T @ (drop @ change))
+            hessian[:, i : i + width] = tangent.slopes(pull)
+        return (hessian + hessian.T) / 2
+
+    def _loss_form(self, weights: Floats) -> Sparse:
+        """Return the Hermitian matrix whose form in the terminal voltages is the weighted loss."""
+        half = self._admittance * (complex(weights[LOSS_KW], weights[LOSS_KVAR]) / 2000)
+        return half + half.conj().T
+
+    def _d_drop(self) -> Sparse:
+        ends = self._network.drop_ends
+        return self.tangent.d_pu[ends[:, 0]] - self.tangent.d_pu[ends[:, 1]]
+
+    def _pick(self, places: Ints, factor: Complexes | None = None) -> Sparse:
+        """Return the map from the unknowns to the complex voltage at some places, times a factor."""
+        live = np.flatnonzero(places)
+        scale = np.ones(len(live), dtype=np.complex128) if factor is None else factor[live]
+        pointers = np.concatenate([[0], 2 * np.cumsum(places > 0)])
+        columns = (2 * places[live, None] - (2, 1)).ravel()
+        return sp.csr_matrix(((scale[:, None] * (1, 1j)).ravel(), columns, pointers), (len(places), self._size))
+
+    def _follow_taps(self, feeder: Feeder) -> tuple[Ints, Ints]:
+        """Bring the regulators' matrices up to date, and return each tapped conductor and its regulator."""
+        shared = self._shared
+        rows, columns = [], []
+        for i, regulator in enumerate(feeder.controls.regulators):
+            name = f"transformer.{regulator.transformer}"
+            block = _primitive(feeder.dss, name).ravel()
+            first = shared.admittance.indptr[shared.start[name]]
+            shared.admittance.data[first : first + len(block)] = block
+            width = shared.element[name].places.shape[1]
+            start = shared.start[name] + (regulator.winding - 1) * width
+            rows += range(start, start + width)
+            columns += [i] * width
+        return np.array(rows, dtype=np.int64), np.array(columns, dtype=np.int64)
+
+    def _source_slope(self, feeder: Feeder) -> Floats:
+        slope = np.zeros(len(self._volts), dtype=np.complex128)
+        for name, admittance, places in self._shared.sources:
+            feeder.dss.Circuit.SetActiveElement(name)
+            current = np.asarray(feeder.dss.CktElement.Currents()).view(np.complex128)
+            np.add.at(slope, places, -(current + admittance.conj().T @ self._volts[places]) / 1000)
+        return np.concatenate([slope[1:].view(np.float64), np.zeros(self._size - 2 * self._network.nodes)])
+
+    def _jacobian(self, feeder: Feeder, d_current: Sparse, frozen: bool) -> Sparse:
+        shared, voltages = self._shared, 2 * self._network.nodes
+        system = system_admittance(feeder.dss).tocoo()
+        # Each triplet gives the complex current at a node per unit of one real unknown.
+        parts: list[tuple[Any, Any, Any]] = [
+            (system.row, 2 * system.col, system.data),
+            (system.row, 2 * system.col + 1, 1j * system.data),
+            *self._load_slopes(feeder),
+        ]
+        taps = d_current[:, voltages:].tocoo()
+        live = shared.places[taps.row] > 0
+        parts.append((shared.places[taps.row[live]] - 1, voltages + taps.col[live], taps.data[live]))
+        node, column, value = (np.concatenate(part) for part in zip(*parts, strict=True))
+        rows, columns, values = [2 * node, 2 * node + 1], [column, column], [value.real, value.imag]
+        regulators = zip(feeder.controls.regulators, feeder.controls.position().taps, shared.sensing, strict=True)
+        for i, (regulator, tap, (a, b, conductor, ohms)) in enumerate(regulators):
+            seen = self._volts[a] - self._volts[b] + ohms * self._current[conductor]
+            at_stop = not regulator.low + regulator.step / 2 < tap < regulator.high - regulator.step / 2
+            column, value = np.array([voltages + i]), np.array([_REGULATOR_DROOP])
+            if not (frozen or at_stop or abs(seen) < 1):
+                span = slice(*d_current.indptr[conductor : conductor + 2])
+                ends = [(2 * p - k, s * u) for p, s in ((a, 1), (b, -1)) if p for k, u in ((2, 1), (1, 1j))]
+                change = np.concatenate([[v for _, v in ends], ohms * d_current.data[span]])
+                column = np.concatenate([column, [c for c, _ in ends], d_current.indices[span]])
+                value = np.concatenate([value, (change / seen).real])
+            rows.append(np.full(len(column), voltages + i))
+            columns.append(column)
+            values.append(value)
+        entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
+        return sp.csc_matrix(entries, (self._size, self._size))
+
+    def _load_slopes(self, feeder: Feeder) -> list[tuple[Ints, Ints, Complexes]]:
+        """Ask the engine how its loads' currents move with voltage, whatever their models are.
+
+        A load touches one bus, so one node of every bus can be nudged at once.
+        """
+        places, volts = self._shared.bus_places, self._volts
+        before = feeder.injected()
+        step = 1e-6 * np.maximum(np.abs(volts), 1)
+        parts = []
+        for nudged in places.T:
+            bus, slot = np.nonzero((nudged[:, None] > 0) & (places > 0))
+            at, by = places[bus, slot], nudged[bus]
+            for offset, unit in ((2, 1), (1, 1j)):
+                feeder.volts()[nudged[nudged > 0]] += unit * step[nudged[nudged > 0]]
+                slope = (feeder.injected() - before)[at] / step[by]
+                feeder.volts()[:] = volts
+                moved = slope != 0
+                parts.append((at[moved] - 1, 2 * by[moved] - offset, -slope[moved]))
+        return parts
+
+    def _injection(self, probes: Probes) -> Sparse:
+        ends, ratios = probes.ends, np.array(probes.ratios)
+        share = 1000 / np.bincount(probes.owner)[probes.owner]
+        across = self._volts[ends[:, 0]] - self._volts[ends[:, 1]]
+        current = np.conj(np.outer(share / np.where(np.abs(across) > 1, across, np.inf), 1 + 1j * ratios))
+        column = probes.owner[:, None] * len(ratios) + np.arange(len(ratios))
+        rows, columns, values = [], [], []
+        for end, sign in ((0, 1), (1, -1)):
+            live = ends[:, end] > 0
+            for offset, part in ((2, current.real), (1, current.imag)):
+                rows.append(np.repeat(2 * ends[live, end] - offset, len(ratios)))
+                columns.append(column[live].ravel())
+                values.append(sign * part[live].ravel())
+        entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
+        return sp.csc_matrix(entries, (self._size, int(column.max()) + 1))

@@ -1,0 +1,256 @@
+"""The fast search: the quadratic model ranks every plan, and OpenDSS solves the best of them.
+
+The model is rebuilt around the winner until the winner stays. Discrete plans that the model cannot
+tell from the winner, in value or in feasibility, are then solved too.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dgsim.assess.plan import Plan
+from dgsim.search.judge import BUDGET, Judge, Trial
+from dgsim.search.program import Program, Solution
+from dgsim.search.quadratic import Cut, Quadratic
+from dgsim.search.ranking import Ranking
+from dgsim.search.space import Buses, Space
+
+_SHORTLIST = 30
+_RUNNERS_UP = 8
+_MAX_ROUNDS = 12
+_MAX_BUSES = 800
+_MAX_VARIABLES = 3000
+_MAX_BOUND_VARIABLES = 2100
+_STEP_JITTER = 0.025  # two tap steps move the loss behind them by about this share
+_SLACKS_PU = {False: (0.0, 0.001, 0.003), True: (0.0, 0.003, 0.008, 0.02)}  # by whether controls step
+
+
+@dataclass
+class Verdict:
+    """How far a search got."""
+
+    left_out: str = ""  # empty if every plan was scored or ruled out by a bound
+    bound: float | None = None  # the model's value with continuous sizes at any number of sites
+    closest: Plan | None = None  # the least infeasible plan seen
+
+
+class Exhaustive:
+    """Call `run` again whenever the judge has learned something."""
+
+    def __init__(self, judge: Judge, space: Space) -> None:
+        self._judge, self._whole = judge, space
+        self._steps = judge.case.network.steps
+        self._anchor: Plan = ()
+        self._error = 0.0  # the largest gap between model and OpenDSS among good plans, this round
+        self._repaired: set[frozenset[str]] = set()
+        self.verdict = Verdict("the search was stopped before it had ranked every plan")
+        self.model: Quadratic | None = None
+
+    def run(self) -> None:
+        """Search until the winner stays."""
+        judge = self._judge
+        judge.trial(())
+        cheap = judge.plan_effort * 100 < BUDGET
+        for number in range(_MAX_ROUNDS if cheap else 4):
+            listing = number > 0 or bool(self._anchor)
+            before, anchor = judge.best_value(), self._anchor
+            ranking = self.centre(anchor)
+            first = self._explore(ranking, listing)
+            best = judge.best()
+            if best is None:
+                if first is None or first == anchor or judge.trial(first).excess == math.inf or number > 4:
+                    break
+                self._anchor = first
+                continue
+            if listing and not self._gains(before, best.value):
+                self._doubt(ranking.program.model)
+                if not self._gains(before, judge.best_value()):
+                    break
+            self._anchor = (judge.best() or best).plan
+        else:
+            self._doubt(ranking.program.model)
+        self._conclude(ranking)
+
+    def centre(self, anchor: Plan) -> Ranking:
+        """Build the model around a plan."""
+        self.model = Quadratic(self._judge, self._shortlisted(anchor), anchor)
+        self._error, self._repaired = 0.0, set()
+        return Ranking(Program(self.model), self._judge.check_time)
+
+    def _shortlisted(self, anchor: Plan) -> Space:
+        """On a very large feeder, keep buses spread along it, and all those near the anchor's."""
+        space = self._whole
+        room = min(_MAX_BUSES, _MAX_VARIABLES // max(map(len, space.members)))
+        if len(space.buses) <= room:
+            return space
+        order = np.array(space.in_feeder_order())
+        used = np.flatnonzero(np.isin(order, space.buses_of(anchor)))
+        reach = room // 4 // max(len(used), 1)
+        near = np.clip(used[:, None] + np.arange(-reach, reach + 1), 0, len(order) - 1)
+        kept = np.union1d(np.linspace(0, len(order) - 1, room // 2).astype(np.int64), near)
+        return space.within(order[kept].tolist(), space.most_buses)
+
+    def _loss_scale(self) -> float:
+        best = self._judge.best()
+        base = self._judge.trial(())
+        share = best.loss_mwh / base.loss_mwh if best and base.loss_mwh > 0 else 1.0
+        return self._judge.loss_value * share
+
+    def _gains(self, before: float, after: float) -> bool:
+        return before - after > self._loss_scale() * (5e-4 if self._steps else 2e-6)
+
+    def margin(self) -> float:
+        """Return how much better than the model says a plan may turn out."""
+        return max(2 * self._error, self._loss_scale() * (_STEP_JITTER if self._steps else 1e-3))
+
+    def _explore(self, ranking: Ranking, listing: bool) -> Plan | None:
+        """Solve the model's best plans, and return the very best, feasible or not."""
+        judge, program = self._judge, ranking.program
+        space = program.space
+        quota = int(np.clip(BUDGET / 5 / judge.plan_effort, 3, _SHORTLIST if listing else 5))
+        sets = ranking.good_sets([space.buses_of(self._anchor)])
+        rounded = [program.settle(buses, on_grid=True) for buses in sets[: _RUNNERS_UP if listing else 3]]
+        tried = {tuple(p.site for p in plan) for plan in judge.trials}
+        found = sorted((s for s in rounded if s is not None), key=lambda solution: solution.value)
+        first = program.plan(found[0]) if found else None
+        # Without a listing there is no bound to prune by, so the beam's own plans go first.
+        solved = []
+        for solution in found[:quota]:
+            known = tuple(p.site for p in program.plan(solution)) in tried
+            if solution is found[0] or (solution.feasible and (not known or self._promising(solution))):
+                solved.append(self.attempt(program, solution))
+        if listing:
+            worst = judge.best_value() if judge.best() else found[0].value if found else math.inf
+            slack = max(self.margin(), 0.02 * self._loss_scale())
+            count = len(solved)
+            for rank, solution in enumerate(ranking.plans(sets, worst + slack, lambda: worst + slack)):
+                first = first if rank or judge.best() else program.plan(solution)
+                if rank and (count >= quota or not solution.feasible or not self._promising(solution)):
+                    break
+                count += program.plan(solution) not in judge.trials
+                solved.append(self.attempt(program, solution))
+            self._polish_best_of(solved, space)
+        return first
+
+    def _promising(self, solution: Solution) -> bool:
+        return solution.value < self._judge.best_value() + self.margin()
+
+    def attempt(self, program: Program, solution: Solution) -> Trial:
+        """Solve a plan of the model's. If OpenDSS rejects it, return the nearest that it accepts, if any."""
+        judge = self._judge
+        trial = self._tried(program, solution)
+        buses = frozenset(plant.site.bus for plant in trial.plan)
+        if trial.feasible or not solution.feasible or not buses or buses in self._repaired:
+            return trial
+        self._repaired.add(buses)
+        rejected, cuts = trial, list[Cut]()
+        while len(cuts) < 3 and (cut := program.model.cut_from(trial)) is not None:
+            cuts.append(cut)
+            corrected = program.settle(self._buses(program, solution), cuts, on_grid=True)
+            if corrected is None or not corrected.feasible or not self._promising(corrected):
+                break
+            trial = self._tried(program, corrected)
+            if trial.feasible and (not self._steps or trial.value - solution.value < self.margin()):
+                return trial
+        # A tap step is no slope that a cut could follow, so fall back on halving.
+        if solution.value < judge.best_value() and judge.trial(()).feasible and judge.effort < 2 * BUDGET:
+            low, high, factor = 0.0, 1.0, 0.85
+            for _ in range(6):
+                smaller = program.space.scaled(rejected.plan, factor)
+                if program.model.value(program.space.vector(smaller)) > judge.best_value():
+                    low = factor
+                elif (attempt := judge.trial(smaller)).feasible:
+                    low, trial = factor, attempt
+                else:
+                    high = factor
+                factor = (low + high) / 2
+        return trial
+
+    def _buses(self, program: Program, solution: Solution) -> Buses:
+        space = program.space
+        names = {space.sites[variable // len(space.kinds)].bus for variable in solution.variables.tolist()}
+        return tuple(bus for bus, name in enumerate(space.buses) if name in names)
+
+    def _tried(self, program: Program, solution: Solution) -> Trial:
+        trial = self._judge.trial(program.plan(solution))
+        if trial.feasible and trial.value < self._judge.best_value() + 0.05 * self._loss_scale():
+            self._error = max(self._error, abs(trial.value - program.model.value(program.space.vector(trial.plan))))
+        return trial
+
+    def _polish_best_of(self, trials: list[Trial], space: Space) -> None:
+        """Refit the sizes of close rivals on models of their own: far from its anchor the model sizes badly."""
+        judge = self._judge
+        if space.discrete.all():
+            return
+        count = min(6, int((BUDGET - judge.effort) / 25 / judge.plan_effort))
+        rivals = {space.buses_of(t.plan): t for t in sorted(trials, key=lambda t: -t.value) if t.feasible and t.plan}
+        rivals.pop(space.buses_of(self._anchor), None)
+        reach = self._loss_scale() * (0.03 if self.model and self.model.cuts else 0.002)
+        for trial in sorted(rivals.values(), key=lambda t: t.value)[: max(count, 0)]:
+            if trial.value < judge.best_value() + reach:
+                self.polish(trial)
+
+    def polish(self, trial: Trial) -> Trial:
+        """Improve a plan's sizes, keeping its buses."""
+        judge = self._judge
+        local = self._whole.within(self._whole.buses_of(trial.plan))
+        for _ in range(5):
+            program = Program(Quadratic(judge, local, trial.plan))
+            judge.effort += 3 * judge.plan_effort
+            solution = program.settle(tuple(range(len(local.buses))), on_grid=True)
+            if solution is None or not self._gains(trial.value, solution.value):
+                break
+            if solution.value - 0.2 * (trial.value - solution.value) > judge.best_value():
+                break
+            self._repaired.discard(frozenset(local.buses))
+            better = self.attempt(program, solution)
+            if not better.feasible or better.value >= trial.value or not better.plan:
+                break
+            trial = better
+        return trial
+
+    def _doubt(self, model: Quadratic) -> None:
+        """Solve the discrete plans that the model puts just behind the winner, or just outside the limits."""
+        judge = self._judge
+        if not model.space.discrete.any():
+            return
+        for slack in _SLACKS_PU[self._steps]:
+            if judge.effort > BUDGET or (slack and not model.cuts):
+                return
+            ranking = Ranking(Program(model, slack), judge.check_time)
+            sets = ranking.good_sets([])
+            # Each stage leaves half of what remains to the wider ones after it.
+            last = slack == _SLACKS_PU[self._steps][-1] or not model.cuts
+            allowance = BUDGET if last else (BUDGET + judge.effort) / 2
+            cutoff = judge.best_value() + self.margin()
+            patience = _patience(model.space)
+            for solution in ranking.plans(sets, cutoff, lambda: cutoff):  # noqa: B023
+                if judge.effort > allowance or not solution.feasible or patience == 0:
+                    break
+                if ranking.program.plan(solution) not in judge.trials:
+                    patience -= 1
+                    self._tried(ranking.program, solution)
+                    cutoff = judge.best_value() + self.margin()
+
+    def _conclude(self, ranking: Ranking) -> None:
+        judge, space = self._judge, ranking.program.space
+        left_out = ranking.left_out
+        if space is not self._whole:
+            left_out = f"only {len(space.buses):,} of the {len(self._whole.buses):,} buses were ranked at a time"
+        bound = None
+        if left_out and space is self._whole and space.size <= _MAX_BOUND_VARIABLES:
+            solution = ranking.program.settle(tuple(range(len(space.buses))))
+            bound = None if solution is None else solution.value
+            if bound is not None and judge.best() and not self._gains(judge.best_value(), bound):
+                left_out = ""
+        self.verdict = Verdict(left_out, bound, self._anchor)
+
+
+def _patience(space: Space) -> int:
+    """On a fine grid the winner has endless near twins, and solving them teaches nothing."""
+    steps = [float(grid[1]) for grid in space.grids if grid is not None and len(grid) > 1]
+    fine = not space.discrete.all() or min(steps, default=0) < 0.01 * space.unit_kw
+    return 60 if fine else 3000

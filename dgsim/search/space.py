@@ -1,0 +1,232 @@
+"""The plans that a study allows, as a vector of kW with bounds, size grids and linear limits."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dgsim.arrays import Floats, Ints
+from dgsim.assess.case import Case
+from dgsim.assess.plan import Plan, Plant, kvar_per_kw, ordered
+from dgsim.engine.network import Connection
+from dgsim.engine.tangent import Probes
+from dgsim.inputs.caps import MAX_SIZES
+from dgsim.inputs.study import problem
+from dgsim.states.table import States
+
+Buses = tuple[int, ...]  # places in Space.buses, rising
+
+_UNBOUNDED = 20  # times the peak load: no limit of a real feeder lies beyond it
+_HUNDREDTHS = 100  # sizes are kept to 0.01 kW
+
+
+class Kind(NamedTuple):
+    """A decision made at every site: a resource's nameplate, or its output in one load level."""
+
+    resource: int
+    level: int | None = None
+
+
+class Rows(NamedTuple):
+    """Linear limits: matrix @ x <= high."""
+
+    matrix: Floats
+    high: Floats
+
+
+def largest_kw(case: Case, resource: int) -> float:
+    """Return the most of a resource that the limits on nameplate allow at one bus; inf if they set none."""
+    return min((cap.high / cap.weights[resource] for cap in case.caps if cap.weights[resource] > 0), default=math.inf)
+
+
+def size_grid(case: Case, resource: int, most_kw: float) -> Floats | None:
+    """Return a resource's sizes from zero up, or None if they are continuous."""
+    units = sorted({round(unit * _HUNDREDTHS) for unit in case.study.resource[resource].unit_kw})
+    if not units:
+        return None
+    step = math.gcd(*units)
+    count = int(most_kw * _HUNDREDTHS / step + 1e-6) + 1
+    if count > MAX_SIZES:
+        raise problem(
+            case.study,
+            f"resource[{resource + 1}].unit_kw",
+            f"steps of {step / _HUNDREDTHS:g} kW make {count:,} sizes, over the limit of {MAX_SIZES:,}. Set "
+            "max_kw, use larger units, or remove unit_kw for continuous sizes.",
+        )
+    if len(units) == 1:
+        return np.round(np.arange(count) * case.study.resource[resource].unit_kw[0], 6)
+    reachable = np.arange(count) == 0
+    for unit in units:
+        shift = unit // step
+        while shift < count:
+            reachable[shift:] |= reachable[:-shift].copy()
+            shift *= 2
+    return np.flatnonzero(reachable) * step / _HUNDREDTHS
+
+
+class Space:
+    """Variable `site * len(kinds) + kind` is that kind's kW at that site. A bus may hold several sites."""
+
+    def __init__(self, case: Case, sites: Sequence[Connection], most_buses: int | None) -> None:
+        self.case, self.sites = case, list(sites)
+        resources = case.study.resource
+        self.kinds = [Kind(number) for number in range(len(resources))]
+        for number, resource in enumerate(resources):
+            if resource.dispatch == "per-level":
+                self.kinds += [Kind(number, level) for level in range(len(case.study.load.levels or ()))]
+        width = len(self.kinds)
+        self.size = len(self.sites) * width
+        self.kind: Ints = np.tile(np.arange(width), len(self.sites))
+        at_bus: dict[str, list[int]] = {}
+        for number, site in enumerate(self.sites):
+            at_bus.setdefault(site.bus, []).extend(range(number * width, (number + 1) * width))
+        self.buses = list(at_bus)
+        self.members = [np.array(variables, dtype=np.int64) for variables in at_bus.values()]
+        self.most_buses = min(most_buses or len(self.buses), len(self.buses))
+        self.unit_kw = max(abs(case.peak_kw), case.network.load_kw, 1.0) if case.network.load_kw else 1000.0
+        tops = [min(largest_kw(case, r), _UNBOUNDED * self.unit_kw) for r in range(len(resources))]
+        grids = [size_grid(case, number, top) for number, top in enumerate(tops)]
+        tops = [top if grid is None else float(grid[-1]) for top, grid in zip(tops, grids, strict=True)]
+        self.grids = [grids[kind.resource] if kind.level is None else None for kind in self.kinds]
+        self.upper: Floats = np.array([tops[kind.resource] for kind in self.kinds])[self.kind]
+        self.discrete = np.array([grid is not None for grid in self.grids])[self.kind]
+        self.cost: Floats = self._by_nameplate(case.cost_per_kw)[self.kind]
+        ratios = [kvar_per_kw(resources[kind.resource].power_factor) for kind in self.kinds]
+        distinct = list(dict.fromkeys(ratios))
+        self.probes = Probes.at(self.sites, distinct)
+        site_of = np.arange(self.size) // width
+        self.probe: Ints = site_of * len(distinct) + np.array([distinct.index(r) for r in ratios])[self.kind]
+        self.probe_count = len(self.sites) * len(distinct)
+        self._local: dict[int, Rows] = {}
+
+    def within(self, buses: Sequence[int], most_buses: int | None = None) -> Space:
+        """Return the space of some buses only."""
+        names = {self.buses[bus] for bus in buses}
+        return Space(self.case, [site for site in self.sites if site.bus in names], most_buses)
+
+    def outputs(self, states: States) -> Floats:
+        """Return the kW delivered per kW of each kind, as (states, kinds)."""
+        resources = self.case.study.resource
+        columns = []
+        for resource, level in self.kinds:
+            runs = resources[resource].dispatch == "constant" if level is None else states.level == level
+            columns.append(states.output[:, resource] * runs)
+        return np.column_stack(columns)
+
+    def variables(self, buses: Sequence[int]) -> Ints:
+        """Return the variables of some buses."""
+        return np.concatenate([self.members[bus] for bus in buses])
+
+    def buses_of(self, plan: Plan) -> Buses:
+        """Return the buses that a plan uses."""
+        return tuple(sorted({self._bus_place[plant.site.bus] for plant in plan}))
+
+    @cached_property
+    def _bus_place(self) -> dict[str, int]:
+        return {name: place for place, name in enumerate(self.buses)}
+
+    @cached_property
+    def _site_place(self) -> dict[Connection, int]:
+        return {site: place for place, site in enumerate(self.sites)}
+
+    def vector(self, plan: Plan) -> Floats:
+        """Return a plan's variables."""
+        x = np.zeros(self.size)
+        for plant in plan:
+            start = self._site_place[plant.site] * len(self.kinds)
+            x[start + plant.resource] = plant.kw
+            for level, kw in enumerate(plant.level_kw):
+                x[start + self.kinds.index(Kind(plant.resource, level))] = kw
+        return x
+
+    def plan(self, variables: Ints, kw: Floats) -> Plan:
+        """Return the plan with these variables, each rounded down to a size that it may take."""
+        width = len(self.kinds)
+        values = {
+            int(variable): self.below(int(variable), float(size) + 1e-4)
+            for variable, size in zip(variables, kw, strict=True)
+            if size > 0.005
+        }
+        plants = []
+        for variable, size in values.items():
+            site, kind = divmod(variable, width)
+            resource, level = self.kinds[kind]
+            if level is not None:
+                continue
+            levels = tuple(
+                min(values.get(site * width + i, 0.0), size)
+                for i, other in enumerate(self.kinds)
+                if other.resource == resource and other.level is not None
+            )
+            size = max(levels) if levels and self.grids[kind] is None else size
+            if size > 0 and (any(levels) or not levels):
+                plants.append(Plant(self.sites[site], resource, size, levels))
+        return ordered(plants, self.case.network)
+
+    def scaled(self, plan: Plan, factor: float) -> Plan:
+        """Return a plan with every size times a factor, as near as sizes allow."""
+        return self.plan(np.arange(self.size), np.minimum(self.vector(plan) * factor, self.upper))
+
+    def below(self, variable: int, kw: float) -> float:
+        """Return the largest size that is not above `kw`; negative if there is none."""
+        grid = self.grids[variable % len(self.kinds)]
+        if grid is None:
+            return math.floor(kw * _HUNDREDTHS) / _HUNDREDTHS
+        return float(grid[grid.searchsorted(kw, "right") - 1]) if kw >= 0 else -1.0
+
+    def above(self, variable: int, kw: float) -> float:
+        """Return a discrete variable's smallest size that is not below `kw`; inf if there is none."""
+        grid = self.grids[variable % len(self.kinds)]
+        assert grid is not None
+        return float(grid[grid.searchsorted(kw)]) if kw <= grid[-1] else math.inf
+
+    @cached_property
+    def totals(self) -> Rows:
+        """The upper limits on sums over the whole feeder."""
+        caps = [cap for cap in self.case.caps if not cap.per_bus]
+        matrix = np.array([self._by_nameplate(cap.weights)[self.kind] for cap in caps]).reshape(len(caps), self.size)
+        # Sizes are rounded down afterwards, so a fixed share aims at its middle from above.
+        return Rows(matrix, np.array([cap.high - 0.49 * (cap.high - cap.low <= 1) for cap in caps]))
+
+    @cached_property
+    def minimums(self) -> Rows:
+        """The lower limits on sums over the whole feeder, with their signs turned."""
+        caps = [cap for cap in self.case.caps if cap.low > 0]
+        matrix = np.array([-self._by_nameplate(cap.weights)[self.kind] for cap in caps]).reshape(len(caps), self.size)
+        return Rows(matrix, np.array([-cap.low - 0.5 * (cap.high - cap.low <= 1) for cap in caps]))
+
+    def at_bus(self, bus: int) -> Rows:
+        """Return the limits among one bus's own variables, beyond their bounds."""
+        count, width = len(self.members[bus]), len(self.kinds)
+        if count not in self._local:
+            kinds = np.arange(count) % width
+            weights = [(self._by_nameplate(cap.weights)[kinds], cap.high) for cap in self.case.caps if cap.per_bus]
+            rows = [(row, high) for row, high in weights if np.count_nonzero(row) > 1]
+            for i, (resource, level) in enumerate(self.kinds * (count // width)):
+                if level is not None:
+                    within_nameplate = np.zeros(count)
+                    within_nameplate[[i, i - i % width + resource]] = 1, -1
+                    rows.append((within_nameplate, 0.0))
+            self._local[count] = Rows(np.array([r for r, _ in rows]).reshape(-1, count), np.array([h for _, h in rows]))
+        return self._local[count]
+
+    def in_feeder_order(self) -> list[int]:
+        """Return the buses depth first from the source, so that neighbours in the list lie near each other."""
+        network = self.case.network
+        children: list[list[int]] = [[] for _ in network.buses]
+        for bus, described in enumerate(network.buses):
+            if described.parent >= 0:
+                children[described.parent].append(bus)
+        order, stack = [], list(network.sources)
+        while stack:
+            bus = stack.pop()
+            order.append(network.buses[bus].name)
+            stack += reversed(children[bus])
+        return [self._bus_place[name] for name in order if name in self._bus_place]
+
+    def _by_nameplate(self, per_resource: Floats) -> Floats:
+        return np.array([per_resource[kind.resource] * (kind.level is None) for kind in self.kinds])

@@ -1,0 +1,250 @@
+"""From weather to per-unit output: hour by hour, or as a distribution for each segment."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from dgsim.arrays import Bools, Floats, Ints
+from dgsim.errors import InputError, suggest
+from dgsim.inputs.sections import Module, Resource, Turbine
+from dgsim.inputs.study import Study, problem
+from dgsim.inputs.weather import Weather, WeatherStatistics
+from dgsim.resources.catalogue import MODULES, TURBINES
+from dgsim.resources.pv import pv_output
+from dgsim.resources.wind import hub_speed, wind_output
+from dgsim.states import distributions as fits
+from dgsim.states.distributions import Bins
+from dgsim.states.table import SEASONS
+
+Equipment = TypeVar("Equipment", Module, Turbine)
+Segment = tuple[int, int] | None  # season and hour; None is the whole year
+
+_DEFAULT_AIR_C = 20.0
+_ONE = Bins(np.zeros(1), np.ones(1))
+
+
+class Spread(NamedTuple):
+    """The weather states of one segment."""
+
+    probability: Floats
+    output: Floats  # (states, resources); zero for a resource that does not follow the weather
+    sun_kw_m2: Floats
+
+
+def season_of(month: Ints, southern: bool) -> Ints:
+    """Return the place in SEASONS of each month, from 1. Northern winter is December to February."""
+    return (month % 12 // 3 + 2 * southern) % 4
+
+
+def equipment_options(study: Study, number: int) -> Sequence[Module | Turbine]:
+    """Return the modules or turbines that a resource may use."""
+    resource = study.resource[number]
+    try:
+        if resource.kind == "pv":
+            return _named(resource.module, MODULES, study.module)
+        return _named(resource.turbine, TURBINES, study.turbine)
+    except InputError as error:
+        key = "module" if resource.kind == "pv" else "turbine"
+        raise problem(study, f"resource[{number + 1}].{key}", error) from None
+
+
+def _named(names: Sequence[str], bundled: Mapping[str, Equipment], own: Sequence[Equipment]) -> list[Equipment]:
+    known = {**bundled, **{item.name.lower(): item for item in own}}
+    if [name.lower() for name in names] == ["best"]:
+        return list(known.values())
+    for name in names:
+        if name.lower() not in known:
+            raise InputError(
+                f'"{name}" is not in the catalogue.{suggest(name, known)} It has {", ".join(known)}; a '
+                "[[module]] or [[turbine]] table adds your own."
+            )
+    return [known[name.lower()] for name in names or ["generic"]]
+
+
+@dataclass(frozen=True)
+class _Plant:
+    number: int
+    resource: Resource
+    equipment: Module | Turbine
+
+
+class Climate:
+    """A study's weather, as its resources see it. `chosen` gives equipment by resource number."""
+
+    def __init__(
+        self,
+        study: Study,
+        weather: Weather | WeatherStatistics,
+        chosen: Mapping[int, Module | Turbine],
+        with_sun: bool,
+    ) -> None:
+        self._study, self._weather, self._with_sun = study, weather, with_sun
+        self.southern = weather.southern
+        plants = [_Plant(number, study.resource[number], item) for number, item in chosen.items()]
+        self._solar = [plant for plant in plants if isinstance(plant.equipment, Module)]
+        self._wind = [plant for plant in plants if isinstance(plant.equipment, Turbine)]
+        given = study.weather.temperature_c if study.weather else None
+        self._air_c = _DEFAULT_AIR_C if given is None else given
+        for needed, mean, what in (
+            (self._solar, weather.mean_ghi_w_m2, "irradiance"),
+            (self._wind, weather.mean_wind_m_s, "wind speed"),
+        ):
+            if needed and mean is None:
+                raise problem(
+                    study,
+                    "weather.file",
+                    f'the file has no {what}, which resource "{needed[0].resource.name}" needs. Use a file '
+                    "that has it, or give the resource a profile.",
+                )
+        self._gains = [self._shear_gain(plant) for plant in self._wind]
+        if isinstance(weather, Weather):
+            table = weather.hourly
+            self._planes = [weather.irradiance_kw_m2(p.resource.tilt_deg, p.resource.azimuth_deg) for p in self._solar]
+            self._planes += [weather.irradiance_kw_m2()] if with_sun else []
+            self._air: Floats = table["temp_air"].to_numpy()
+            self._speed: Floats = table["wind_speed"].to_numpy()
+            stamps = table.index.to_numpy()
+            month = stamps.astype("datetime64[M]").astype(np.int64) % 12 + 1
+            self._season = season_of(month, weather.southern)
+            self._hour = stamps.astype("datetime64[h]").astype(np.int64) % 24
+        elif any(plant.resource.tilt_deg for plant in self._solar):
+            raise problem(
+                study, "resource.tilt_deg", "statistics cannot be tilted. Give them for the plane of the array."
+            )
+
+    def in_order(self) -> tuple[Floats, Floats]:
+        """Return the output of each resource, and the sun on existing PV, for 8,760 hours."""
+        weather = self._weather
+        if not isinstance(weather, Weather):
+            raise problem(
+                self._study,
+                "states.method",
+                '"hourly" needs weather in time order, but the file holds statistics. Use "segments", or a '
+                "file of hours.",
+            )
+        output = np.zeros((8760, len(self._study.resource)))
+        planes = [weather.year(plane) for plane in self._planes]
+        if self._solar:
+            known = np.isfinite(self._air)
+            air = weather.year(np.where(known, self._air, self._air[known].mean() if known.any() else self._air_c))
+            for plant, plane in zip(self._solar, planes, strict=False):
+                output[:, plant.number] = self._pv(plant, plane, air)
+        for plant, gain in zip(self._wind, self._gains, strict=True):
+            output[:, plant.number] = self._turbine(plant, weather.year(self._speed) * gain)
+        return output, planes[-1] if self._with_sun else np.full(8760, np.nan)
+
+    def spread(self, segment: Segment) -> Spread:
+        """Return a segment's states. Sun and wind are taken as independent."""
+        sun, ratios, air_c = self._sun(segment) if self._solar or self._with_sun else (_ONE, [], 0.0)
+        wind = self._wind_at_hub(segment) if self._wind else _ONE
+        by_sun = np.zeros((len(sun.value), len(self._study.resource)))
+        for plant, ratio in zip(self._solar, ratios, strict=False):
+            by_sun[:, plant.number] = self._pv(plant, sun.value * ratio, air_c)
+        by_wind = np.zeros((len(wind.value), len(self._study.resource)))
+        for plant, gain in zip(self._wind, self._gains, strict=True):
+            by_wind[:, plant.number] = self._turbine(plant, wind.value * gain / self._gains[0])
+        by_wind, same = np.unique(by_wind, axis=0, return_inverse=True)
+        chance = np.bincount(same.ravel(), wind.probability)
+        return Spread(
+            np.outer(sun.probability, chance).ravel(),
+            (by_sun[:, None] + by_wind).reshape(-1, by_sun.shape[1]),
+            np.repeat(sun.value * (ratios[-1] if self._with_sun else np.nan), len(chance)),
+        )
+
+    def _sun(self, segment: Segment) -> tuple[Bins, list[float], float]:
+        """Return bins on the first array's plane, each plane's ratio to it, and the air temperature."""
+        settings, weather = self._study.states, self._weather
+        midpoint = settings.bin_value == "midpoint"
+        if isinstance(weather, Weather):
+            rows = self._rows(segment, self._planes[0], "irradiance")
+            samples, air = self._planes[0][rows], self._air[rows]
+            bins = fits.irradiance_bins(samples, fit=settings.solar_fit, count=settings.solar_bins, midpoint=midpoint)
+            ratios = [float(np.nansum(plane[rows]) / (samples.sum() or 1)) for plane in self._planes]
+        else:
+            mean, std = _pooled(weather.ghi_mean, np.nan_to_num(weather.ghi_std), segment)
+            samples, air = (values[segment or ...].ravel() for values in (weather.ghi_mean, weather.temp_air))
+            bins = fits.beta_bins(
+                mean,
+                std,
+                count=settings.solar_bins,
+                top=max(1.0, float(weather.ghi_mean.max()) / 0.9 if weather.ghi_mean.max() > 0.95 else 1.0),
+                printed=settings.solar_fit == "beta-printed",
+                midpoint=midpoint,
+            )
+            ratios = [1.0] * (len(self._solar) + 1)
+        # The air matters while the sun shines, so it is weighted by the sun.
+        known = np.isfinite(air)
+        air_c = float(np.average(air[known], weights=samples[known] + 1e-9)) if known.any() else self._air_c
+        return bins, ratios, air_c
+
+    def _wind_at_hub(self, segment: Segment) -> Bins:
+        settings, weather = self._study.states, self._weather
+        step, midpoint = settings.wind_step_m_s, settings.bin_value == "midpoint"
+        if isinstance(weather, Weather):
+            samples = self._speed[self._rows(segment, self._speed, "wind speed")] * self._gains[0]
+            return fits.wind_bins(samples, fit=settings.wind_fit, step=step, midpoint=midpoint)
+        mean, std = (value * self._gains[0] for value in _pooled(weather.wind_mean, weather.wind_std, segment))
+        return fits.weibull_bins(mean, std, step=step, rayleigh=settings.wind_fit == "rayleigh", midpoint=midpoint)
+
+    def _rows(self, segment: Segment, values: Floats, what: str) -> Bools:
+        known = np.isfinite(values)
+        if segment is None:
+            return known
+        season, hour = segment
+        rows: Bools = known & (self._hour == hour) & ((self._season == season) | (len(values) == 24))
+        if not rows.any():
+            raise problem(
+                self._study,
+                "weather.file",
+                f"the file has no {what} for {SEASONS[season]} at {hour:02d}:00. Give a whole year of weather.",
+            )
+        return rows
+
+    def _shear_gain(self, plant: _Plant) -> float:
+        assert isinstance(plant.equipment, Turbine)
+        measured_m = self._weather.wind_height_m
+        hub_m = plant.resource.hub_height_m or plant.equipment.hub_height_m or measured_m
+        return float(hub_speed(np.ones(1), measured_m, hub_m, plant.resource.shear)[0])
+
+    def _pv(self, plant: _Plant, irradiance: Floats, air_c: Floats | float) -> Floats:
+        assert isinstance(plant.equipment, Module)
+        try:
+            return pv_output(irradiance, air_c, plant.equipment, plant.resource.pv_model)
+        except InputError as error:
+            raise problem(self._study, f"resource[{plant.number + 1}].module", error) from None
+
+    def _turbine(self, plant: _Plant, speed: Floats) -> Floats:
+        assert isinstance(plant.equipment, Turbine)
+        return wind_output(speed, plant.equipment)
+
+    def capacity_factors(self) -> Floats:
+        """Return each resource's mean output over the states that the study's method makes."""
+        method = self._study.states.method
+        if method == "hourly":
+            mean: Floats = self.in_order()[0].mean(axis=0)
+            return mean
+        segments: list[Segment] = [None] if method == "annual" else [(s, h) for s in range(4) for h in range(24)]
+        return np.array([(s := self.spread(segment)).probability @ s.output for segment in segments]).mean(axis=0)
+
+
+def _pooled(mean: Floats, std: Floats, segment: Segment) -> tuple[float, float]:
+    if segment is not None:
+        return float(mean[segment]), float(std[segment])
+    return float(mean.mean()), float(np.sqrt((std**2).mean() + mean.var()))
+
+
+def match_site(study: Study, weather: Weather | WeatherStatistics) -> dict[int, list[tuple[Module | Turbine, float]]]:
+    """Rank each weather-driven resource's equipment by capacity factor, the best first."""
+    ranked = {}
+    for number, resource in enumerate(study.resource):
+        if resource.kind != "firm" and resource.profile is None:
+            scored = [
+                (item, float(Climate(study, weather, {number: item}, False).capacity_factors()[number]))
+                for item in equipment_options(study, number)
+            ]
+            ranked[number] = sorted(scored, key=lambda pair: -pair[1])
+    return ranked

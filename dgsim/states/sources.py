@@ -1,0 +1,101 @@
+"""The files and curves behind a study's states, read once."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeVar
+
+import numpy as np
+
+from dgsim.arrays import Floats, Ints
+from dgsim.errors import InputError, suggest
+from dgsim.inputs.profiles import read_classes, read_profile
+from dgsim.inputs.sections import LOAD_CLASSES, LOAD_PROFILES, Module, Turbine
+from dgsim.inputs.study import Study, problem
+from dgsim.inputs.text import read_bytes
+from dgsim.inputs.weather import read_weather
+from dgsim.resources.load import class_curve, rts_seasonal, rts_year
+from dgsim.states.climate import match_site, season_of
+from dgsim.states.table import HOURS_PER_YEAR
+
+if TYPE_CHECKING:
+    from dgsim.inputs.weather import Weather, WeatherStatistics
+
+T = TypeVar("T")
+
+_MONTH_DAYS = (31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31)
+_HALF_YEAR = 26 * 7 * 24
+
+
+@dataclass(frozen=True)
+class Sources:
+    """Curves have 24 values, for a day that repeats, or 8,760."""
+
+    load: Floats
+    classes: dict[str, str]  # by bus
+    outputs: dict[int, Floats]  # by resource number, for those with a profile
+    price: Floats | None
+    weather: Weather | WeatherStatistics | None
+    equipment: dict[int, list[tuple[Module | Turbine, float]]]  # with capacity factors, the chosen one first
+    hashes: dict[str, str]
+
+    @property
+    def southern(self) -> bool:
+        """Whether summer comes in January."""
+        return self.weather is not None and self.weather.southern
+
+
+def calendar_seasons(southern: bool) -> Ints:
+    """Return the season of each hour of the year."""
+    return season_of(np.repeat(np.arange(1, 13), np.array(_MONTH_DAYS) * 24), southern)
+
+
+def read_sources(study: Study) -> Sources:
+    """Read every table of a study, and report all the problems together."""
+    problems: list[str] = []
+    hashes: dict[str, str] = {}
+
+    def read(key: str, file: str, reader: Callable[[Path], T]) -> T | None:
+        try:
+            hashes[file] = hashlib.sha256(read_bytes(Path(file))).hexdigest()
+            return reader(Path(file))
+        except InputError as error:
+            named = suggest(Path(file).name, LOAD_PROFILES) if key == "load.profile" and file not in hashes else ""
+            problems.append(f"{problem(study, key, error)}{named}")
+            return None
+
+    section = study.weather
+    weather = read("weather.file", section.file, lambda _: read_weather(section)) if section else None
+    profile = study.load.profile
+    if profile in LOAD_PROFILES:
+        load: Floats | None = _bundled_load(profile, weather is not None and weather.southern)
+    else:
+        load = read("load.profile", profile, lambda path: read_profile(path, "load"))
+    classes = read("load.classes", study.load.classes, read_classes) if study.load.classes else None
+    outputs = {}
+    for number, resource in enumerate(study.resource):
+        key = f"resource[{number + 1}].profile"
+        if resource.profile and (curve := read(key, resource.profile, lambda p: read_profile(p, "output"))) is not None:
+            outputs[number] = curve
+    given = study.economics.price if study.economics else None
+    if isinstance(given, str):
+        price = read("economics.price", given, lambda path: read_profile(path, "price"))
+    else:
+        price = None if given is None else np.full(24, given)
+    if problems or load is None:
+        raise InputError("\n".join(problems))
+    equipment = match_site(study, weather) if weather is not None else {}
+    return Sources(load, classes or {}, outputs, price, weather, equipment, hashes)
+
+
+def _bundled_load(profile: str, southern: bool) -> Floats:
+    if profile == "rts":
+        # The RTS year starts in northern winter.
+        year = np.roll(rts_year(), _HALF_YEAR * southern)
+        return np.concatenate([year, year[-24:]])
+    if profile == "rts-seasonal":
+        return rts_seasonal()[calendar_seasons(southern), np.arange(HOURS_PER_YEAR) % 24]
+    return class_curve(profile) if profile in LOAD_CLASSES else np.ones(24)
