@@ -1,1 +1,86 @@
-"""Site and size distributed generation on OpenDSS feeders."""
+"""Site and size distributed generation on OpenDSS feeders.
+
+The names here are the public API; see docs/python.md. They load on first use, so that the command
+line and the worker processes start quickly.
+"""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from dgsim.errors import ControllerError, DgsimError, EngineError, InputError
+from dgsim.version import __version__
+
+if TYPE_CHECKING:
+    from dgsim.assess.control import Measurement, Setting, Step
+    from dgsim.inputs.study import Study
+    from dgsim.jobs.compare import compare
+    from dgsim.jobs.hosting import hosting
+    from dgsim.jobs.inspection import check, screen, weather
+    from dgsim.jobs.planning import evaluate, run, simulate
+    from dgsim.jobs.results import Comparison, HostingResult, PlanResult, Result, TableResult, load_result
+    from dgsim.jobs.series import batch, scenarios, site_benefit
+    from dgsim.report import figures
+
+_HOMES = {
+    "dgsim.assess.control": ("Measurement", "Setting", "Step"),
+    "dgsim.inputs.study": ("Study",),
+    "dgsim.jobs.compare": ("compare",),
+    "dgsim.jobs.hosting": ("hosting",),
+    "dgsim.jobs.inspection": ("check", "screen", "weather"),
+    "dgsim.jobs.planning": ("evaluate", "run", "simulate"),
+    "dgsim.jobs.results": (
+        "Comparison",
+        "HostingResult",
+        "PlanResult",
+        "Result",
+        "TableResult",
+        "load_result",
+    ),
+    "dgsim.jobs.series": ("batch", "scenarios", "site_benefit"),
+    "dgsim.report": ("figures",),
+}
+
+__all__ = [
+    "Comparison",
+    "ControllerError",
+    "DgsimError",
+    "EngineError",
+    "HostingResult",
+    "InputError",
+    "Measurement",
+    "PlanResult",
+    "Result",
+    "Setting",
+    "Step",
+    "Study",
+    "TableResult",
+    "__version__",
+    "batch",
+    "check",
+    "compare",
+    "evaluate",
+    "figures",
+    "hosting",
+    "load_result",
+    "run",
+    "scenarios",
+    "screen",
+    "simulate",
+    "site_benefit",
+    "weather",
+]
+
+
+def __dir__() -> list[str]:
+    return list(__all__)
+
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        for module, names in _HOMES.items():
+            if name in names:
+                return getattr(import_module(module), name)
+        raise AttributeError(f"module 'dgsim' has no attribute {name!r}")

@@ -38,7 +38,11 @@ class Case:
     """Use it in a `with` block. The base case is solved when it is first needed."""
 
     def __init__(
-        self, study: Study, workers: int | None = None, scheduler: str | None = None, progress: Progress = silent
+        self,
+        study: Study,
+        workers: int | None = None,
+        scheduler: str | None = None,
+        progress: Progress = silent,
     ) -> None:
         self.study, self.progress = study, progress
         self.hourly = study.states.method == "hourly"
@@ -107,7 +111,9 @@ class Case:
                 if search.per_phase and site.phases > 1:
                     nodes = site.nodes[: site.phases]
                     parts = [f"{a}.{b}" for a, b in zip(nodes, nodes[1:] + nodes[:1], strict=True)]
-                    sites += [network.connect(f"{site.bus}.{part}") for part in (parts if site.delta else nodes)]
+                    sites += [
+                        network.connect(f"{site.bus}.{part}") for part in (parts if site.delta else nodes)
+                    ]
                 else:
                     sites.append(site)
             except InputError as error:
@@ -130,7 +136,9 @@ class Case:
     @cached_property
     def base(self) -> Outcome:
         """The feeder with no plan."""
-        outcome = self._solve((), limits.written_ceilings(self.study.limits, self.network), "Solving the base case")
+        outcome = self._solve(
+            (), limits.written_ceilings(self.study.limits, self.network), "Solving the base case"
+        )
         failed = np.flatnonzero(~outcome.sweep.solved)
         if len(failed):
             status = int(outcome.sweep.status[failed[0]])
@@ -157,13 +165,17 @@ class Case:
         """The limit on reverse flow."""
         return Reversal(self.study, self.states, self.base.sweep)
 
-    def assess(self, plan: Plan, controller: Controller | None = None, stage: str = "Solving the plan") -> Outcome:
+    def assess(
+        self, plan: Plan, controller: Controller | None = None, stage: str = "Solving the plan"
+    ) -> Outcome:
         """Solve a plan over the states behind the reported figures."""
         if not plan and controller is None:
             return self.base
         return self._solve(plan, self.ceilings, stage, controller)
 
-    def _solve(self, plan: Plan, ceilings: Floats, stage: str, controller: Controller | None = None) -> Outcome:
+    def _solve(
+        self, plan: Plan, ceilings: Floats, stage: str, controller: Controller | None = None
+    ) -> Outcome:
         if self.hourly:
             return run_hours(self, plan, self.year_spans(), ceilings, stage, controller)
         resources = self.study.resource

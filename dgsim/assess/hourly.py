@@ -119,12 +119,16 @@ def _stretch(case: Case, plan: Plan, span: slice) -> Stretch:
     )
     year, hour = int(states.year[0]), int(states.hour[0])
     available = available_kw(plan, states)
-    return Stretch(year, hour, sites, machines, states.conditions(), states.load, states.price, available, case.ceilings)
+    return Stretch(
+        year, hour, sites, machines, states.conditions(), states.load, states.price, available, case.ceilings
+    )
 
 
 def _dispatched(case: Case, plan: Plan, spans: Sequence[slice], stage: str) -> Iterator[Operation]:
     modes = [case.study.resource[plant.resource].switching for plant in plan]
-    switching = {element: mode for element, mode in zip(case.elements(plan), modes, strict=True) if mode != "none"}
+    switching = {
+        element: mode for element, mode in zip(case.elements(plan), modes, strict=True) if mode != "none"
+    }
     carries_state = case.network.steps or bool(case.loaded.reloads)
     jobs = []
     for span in spans:
@@ -147,7 +151,9 @@ def _under_controller(
                 case.pool.call_next, case.network, stretch, controller, lambda: report(0), must_solve=True
             )
         except EngineDiedError as error:
-            raise EngineError(f"The OpenDSS engine aborted in year {stretch.year} ({error}). Run again.") from None
+            raise EngineError(
+                f"The OpenDSS engine aborted in year {stretch.year} ({error}). Run again."
+            ) from None
         yield operation
         if operation.failure is not None:
             return

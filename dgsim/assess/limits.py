@@ -37,7 +37,9 @@ class Finding:
             return f"{self.place} ({self.state})"
         digits = 4 if self.limit.endswith(("_pu", "loading", "penetration")) else 1
         state = f" ({self.state})" if self.state else ""
-        return f"{self.limit} at {self.place}: {self.value:,.{digits}f} against {self.bound:,.{digits}f}{state}"
+        return (
+            f"{self.limit} at {self.place}: {self.value:,.{digits}f} against {self.bound:,.{digits}f}{state}"
+        )
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,9 @@ def caps_for(study: Study, capacity_factors: Floats, peak_kw: float) -> list[Cap
     if limits.max_total_kw is not None:
         caps.append(Cap("max_total_kw", np.ones(count), limits.max_total_kw))
     if limits.max_penetration is not None:
-        caps.append(Cap("max_penetration", capacity_factors, limits.max_penetration * peak_kw, unit=peak_kw or 1))
+        caps.append(
+            Cap("max_penetration", capacity_factors, limits.max_penetration * peak_kw, unit=peak_kw or 1)
+        )
     for resource, alone in zip(study.resource, np.eye(count), strict=True):
         if resource.max_kw is not None:
             caps.append(Cap(f"{resource.name}.max_kw", alone, resource.max_kw, per_bus=True))
@@ -94,14 +98,23 @@ def caps_for(study: Study, capacity_factors: Floats, peak_kw: float) -> list[Cap
         if resource.share is not None:
             # Whole units can only come within half a unit of a share.
             play = min(resource.unit_kw, default=1.0) / 2
-            caps.append(Cap(f"{resource.name}.share", alone, resource.share * peak_kw + play, resource.share * peak_kw - play))
+            caps.append(
+                Cap(
+                    f"{resource.name}.share",
+                    alone,
+                    resource.share * peak_kw + play,
+                    resource.share * peak_kw - play,
+                )
+            )
     return caps
 
 
 def _cap_values(plan: Plan, cap: Cap) -> dict[str, float]:
     values: dict[str, float] = defaultdict(float, {} if cap.per_bus else {"the feeder": 0.0})
     for plant in plan:
-        values[f"bus {plant.site.bus}" if cap.per_bus else "the feeder"] += cap.weights[plant.resource] * plant.kw
+        values[f"bus {plant.site.bus}" if cap.per_bus else "the feeder"] += (
+            cap.weights[plant.resource] * plant.kw
+        )
     return values
 
 
@@ -121,7 +134,9 @@ def binding_caps(plan: Plan, caps: list[Cap], study: Study) -> Iterator[Finding]
         units = [min(study.resource[p.resource].unit_kw, default=1.0) * cap.weights[p.resource] for p in plan]
         room = min((unit for unit in units if unit > 0), default=0)
         for place, value in _cap_values(plan, cap).items():
-            if value > 0 and -_KW_TOLERANCE <= cap.high - value < room + _KW_TOLERANCE * (1 if cap.low > 0 else -1):
+            if value > 0 and -_KW_TOLERANCE <= cap.high - value < room + _KW_TOLERANCE * (
+                1 if cap.low > 0 else -1
+            ):
                 yield Finding(cap.limit, place, value / cap.unit, cap.high / cap.unit)
 
 
@@ -145,7 +160,9 @@ class Reversal:
             flags = self._reversed(sweep)
             return np.bincount(np.arange(len(flags)) // 24, flags).astype(np.float64)
         # A state kept for its limits alone has no hours, but still counts against none at all.
-        return np.array([self._reversed(sweep) @ np.maximum(self._states.hours[: len(sweep.status)], 1e-6) / 365])
+        return np.array(
+            [self._reversed(sweep) @ np.maximum(self._states.hours[: len(sweep.status)], 1e-6) / 365]
+        )
 
     def surplus(self, sweep: Sweep) -> Ints:
         """Return the states that must stop reversing, the deepest first, if the deepest of all may stay."""
@@ -155,7 +172,11 @@ class Reversal:
         hours = self._hours(sweep)
         found = []
         for day in np.flatnonzero(hours > self.allowed[: len(hours)] + 1e-12):
-            rows = np.arange(24 * day, min(24 * day + 24, len(source))) if self._hourly else np.arange(len(source))
+            rows = (
+                np.arange(24 * day, min(24 * day + 24, len(source)))
+                if self._hourly
+                else np.arange(len(source))
+            )
             rows = rows[source[rows] < REVERSE_KW]
             rows = rows[np.argsort(source[rows], kind="stable")]
             weights = np.ones(len(rows)) if self._hourly else np.maximum(self._states.hours[rows], 1e-6) / 365
@@ -169,11 +190,26 @@ class Reversal:
         day = int(np.argmax(hours - self.allowed[: len(hours)]))
         rows = slice(24 * day, 24 * day + 24) if self._hourly else slice(0, None)
         deepest = rows.start + int(np.nan_to_num(sweep.figures[rows, SOURCE_KW], nan=np.inf).argmin())
-        return Finding("max_reverse_hours", "the source", float(hours[day]), float(self.allowed[day]), describe(deepest))
+        return Finding(
+            "max_reverse_hours", "the source", float(hours[day]), float(self.allowed[day]), describe(deepest)
+        )
+
+    def binding(self, sweep: Sweep, near_kw: float, describe: Callable[[int], str]) -> Finding | None:
+        """Describe the limit if a day's allowance is all spent, and some further hour only just flows forward."""
+        source, hours = sweep.figures[:, SOURCE_KW], self._hours(sweep)
+        spent = hours > self.allowed[: len(hours)] - 0.05
+        close = ((source >= REVERSE_KW) & (source < near_kw)).any() or (hours > 0).any()
+        binds = self.limited and spent.any() and close and not len(self.surplus(sweep))
+        return self.finding(sweep, describe) if binds else None
 
 
 def worst_rows(
-    network: Network, sweep: Sweep, ceilings: Floats, rows: Ints, describe: Callable[[int], str], most: int = 1
+    network: Network,
+    sweep: Sweep,
+    ceilings: Floats,
+    rows: Ints,
+    describe: Callable[[int], str],
+    most: int = 1,
 ) -> list[Finding]:
     """Describe, for each kind of limit, the `most` worst of some rows, the worst first."""
     excess = ((sweep.peak - ceilings) * row_weights(network))[rows]
@@ -203,4 +239,7 @@ def binding_rows(network: Network, sweep: Sweep, base: Sweep, ceilings: Floats) 
 def unsolved(sweep: Sweep, base: Sweep, describe: Callable[[int], str]) -> list[Finding]:
     """Describe the first state that solves without the plan but not with it."""
     failed = np.flatnonzero(~sweep.solved & base.solved[: len(sweep.status)])
-    return [Finding("convergence", FAILURES[int(sweep.status[s])], len(failed), 0, describe(int(s))) for s in failed[:1]]
+    return [
+        Finding("convergence", FAILURES[int(sweep.status[s])], len(failed), 0, describe(int(s)))
+        for s in failed[:1]
+    ]

@@ -83,7 +83,10 @@ class Controls:
 
     def operations(self, before: Position, after: Position) -> tuple[int, int]:
         """Count the tap steps and capacitor steps between two positions."""
-        taps = sum(round(abs(a - b) / r.step) for r, a, b in zip(self.regulators, *(before[0], after[0]), strict=True))
+        taps = sum(
+            round(abs(a - b) / r.step)
+            for r, a, b in zip(self.regulators, *(before[0], after[0]), strict=True)
+        )
         switched = sum(abs(sum(a) - sum(b)) for a, b in zip(before.capacitors, after.capacitors, strict=True))
         return taps, switched
 

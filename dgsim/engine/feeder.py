@@ -55,7 +55,7 @@ class Feeder:
         self._scratch.mkdir(parents=True)
         for name, content in setup.script.data.items():
             (self._scratch / name).write_bytes(content)
-        self._frequency_hz = 60.0
+        self.default_hz = 60.0
         self._tolerance = loader.TOLERANCE
         self._wanted: tuple[Connection, ...] = ()
         self._guess: Complexes | None = None
@@ -72,7 +72,9 @@ class Feeder:
         self.status = self._solve_as_written()
         self.network = survey(dss, setup.script, self.wiring, self.volts().copy(), self.controls.steps)
         if not self.network.points:
-            raise InputError(f"{setup.script.master}: no bus is energised. Check the source's kV, pu and bus.")
+            raise InputError(
+                f"{setup.script.master}: no bus is energised. Check the source's kV, pu and bus."
+            )
         self._guess = self.network.volts
         self._rated = np.array([self.wiring.elements[i].position for i in self.network.rated], dtype=np.int64)
 
@@ -112,7 +114,11 @@ class Feeder:
 
     def rewind(self) -> None:
         """Put the controls back as the script leaves them."""
-        if self._spoiled or (self._used and self.controls.hidden) or (self._moved and self.controls.left_a_mark()):
+        if (
+            self._spoiled
+            or (self._used and self.controls.hidden)
+            or (self._moved and self.controls.left_a_mark())
+        ):
             self._reload()
         elif self._moved:
             self.controls.move_to(self.controls.start)
@@ -186,7 +192,9 @@ class Feeder:
         return found
 
     def _vector(self, pointer: Any) -> Complexes:
-        return np.frombuffer(self.dss.dss_ffi.buffer(pointer, 16 * len(self._order) + 16), dtype=np.complex128)
+        return np.frombuffer(
+            self.dss.dss_ffi.buffer(pointer, 16 * len(self._order) + 16), dtype=np.complex128
+        )
 
     def _run(self, solve: Any) -> int:
         solution = self.dss.Solution
@@ -208,7 +216,7 @@ class Feeder:
         warnings = loader.run_script(self.dss, script, self._scratch)
         source_hz = next((source.Frequency() for source in self.dss.Vsources), 60.0)
         if abs(source_hz - self.dss.Solution.Frequency()) > 1e-6 and self.dss.Solution.Frequency() == 60:
-            self._frequency_hz = source_hz
+            self.default_hz = source_hz
             warnings = loader.run_script(self.dss, script, self._scratch, source_hz)
             warnings.append(
                 f"The source is at {source_hz:g} Hz but the script sets no base frequency, so {source_hz:g} Hz "
@@ -243,7 +251,7 @@ class Feeder:
         self._used = self._moved = self._spoiled = False
 
     def _reload(self) -> None:
-        loader.run_script(self.dss, self.setup.script, self._scratch, self._frequency_hz)
+        loader.run_script(self.dss, self.setup.script, self._scratch, self.default_hz)
         self._configure()
         self.install(self._wanted)
 

@@ -54,7 +54,14 @@ class Setup:
     def key(self) -> str:
         """Equal for setups that load the same feeder."""
         classes = [(c.name, c.curve, c.exponents, sorted(c.buses)) for c in self.classes]
-        parts = (self.script.digest, self.script.master, self.exponents, self.shapes, classes, self.follows_sun)
+        parts = (
+            self.script.digest,
+            self.script.master,
+            self.exponents,
+            self.shapes,
+            classes,
+            self.follows_sun,
+        )
         return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 

@@ -28,6 +28,7 @@ class Bus:
     y: float
     distance_km: float
     parent: int  # the next bus towards the source, or -1
+    derived: bool  # the script gave no usable kv_ln
 
 
 @dataclass(frozen=True)

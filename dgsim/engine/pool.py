@@ -10,12 +10,12 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import Any, Protocol, Self, TypeVar
 
 from dgsim.engine import process
+from dgsim.engine.cluster import Cluster
 from dgsim.engine.loader import Setup
-from dgsim.engine.process import Engine, Task
-from dgsim.errors import EngineError, InputError
+from dgsim.engine.process import Engine, Job, Task
+from dgsim.errors import InputError
 
 T = TypeVar("T")
-Job = tuple[Any, ...]
 
 _DEFAULT_MAX_WORKERS = 8
 _SHARE_AFTER_S = 0.7  # about what it costs to start another engine
@@ -27,7 +27,10 @@ class Journal(Protocol):
     def key(self, task: Task, job: Job) -> bytes:
         """Return what identifies a task."""
 
-    def get(self, key: bytes) -> tuple[Any, int] | None:
+    def has(self, key: bytes) -> bool:
+        """Say whether a reply is kept."""
+
+    def get(self, key: bytes) -> tuple[Any, int]:
         """Return a kept reply."""
 
     def put(self, key: bytes, reply: tuple[Any, int]) -> None:
@@ -98,15 +101,18 @@ class Pool:
         """
         journal = self.journal if keep else None
         keys = [journal.key(task, job) for job in jobs] if journal else []
-        kept = {i for i, key in enumerate(keys) if journal and journal.get(key) is not None}
+        kept = {i for i, key in enumerate(keys) if journal and journal.has(key)}
         todo = [(i, job) for i, job in enumerate(jobs) if i not in kept]
         remote = self._cluster is not None and len(jobs) > 1
-        replies = self._cluster.run(self.setup, task, todo) if remote and self._cluster else self._run(task, todo)
+        replies = (
+            self._cluster.run(self.setup, task, todo) if remote and self._cluster else self._run(task, todo)
+        )
         early: dict[int, tuple[Any, int]] = {}
         for index in range(len(jobs)):
             while index not in early:
-                reply = journal.get(keys[index]) if journal and index in kept else None
-                finished, reply = (index, reply) if reply is not None else next(replies)
+                finished, reply = (
+                    (index, journal.get(keys[index])) if journal and index in kept else next(replies)
+                )
                 if journal and finished not in kept:
                     journal.put(keys[finished], reply)
                 early[finished] = reply
@@ -125,7 +131,9 @@ class Pool:
             while waiting or running:
                 self._collect_loaded()
                 started = time.perf_counter()
-                if not running and (len(waiting) == 1 or len(self._engines) == 1 and not self._worth_sharing()):
+                if not running and (
+                    len(waiting) == 1 or len(self._engines) == 1 and not self._worth_sharing()
+                ):
                     index, job = waiting.popleft()
                     reply = self._engines[0].call(self.setup, task, job)
                     if waiting:
@@ -152,10 +160,6 @@ class Pool:
                     self._engines[self._engines.index(engine)] = engine = spare
                 self._free.append(engine)
 
-    def share_now(self) -> None:
-        """Use every worker from the next batch on, for work that is known to be long."""
-        self._queued_s = _SHARE_AFTER_S
-
     def _worth_sharing(self) -> bool:
         return self._workers > 1 and self._queued_s >= _SHARE_AFTER_S
 
@@ -172,72 +176,3 @@ class Pool:
 
 def _loaded(_: object) -> None:
     """Do nothing: asking for it loads the feeder."""
-
-
-class Cluster:
-    """A Dask scheduler. Its workers get the model over the network, and run engines of their own."""
-
-    def __init__(self, address: str) -> None:
-        try:
-            import distributed
-        except ImportError:
-            raise InputError(
-                'A scheduler needs Dask. Install dgsim with its extra: pip install ".[dask]"'
-            ) from None
-        self._address = address
-        try:
-            self._client = distributed.Client(address, timeout=10, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise InputError(
-                f"No Dask scheduler answers at {address} ({error}). Start one with `dask scheduler`, or "
-                "correct the address."
-            ) from None
-        self._sent: Any = None
-
-    def run(self, setup: Setup, task: Task, jobs: list[tuple[int, Job]]) -> Iterator[tuple[int, tuple[Any, int]]]:
-        """Yield each job's index and reply as it ends. Dask redoes the work of a worker that dies."""
-        import distributed
-
-        try:
-            self._client.wait_for_workers(1, timeout=60)
-        except TimeoutError:
-            raise EngineError(
-                f"The scheduler at {self._address} has no workers. Start one with `dask worker {self._address}`."
-            ) from None
-        if self._sent is None:
-            # As a task's value the scheduler can make it again, should its holder die.
-            self._sent = self._client.submit(_Sealed.open, _Sealed(setup), key=f"setup-{setup.key}")
-        futures = {
-            self._client.submit(_on_worker, self._sent, _Sealed((task, job)), pure=False): index
-            for index, job in jobs
-        }
-        try:
-            for future in distributed.as_completed(list(futures), loop=self._client.loop):
-                yield futures.pop(future), future.result()
-        except (distributed.KilledWorker, OSError, ImportError, distributed.CancelledError) as error:
-            raise EngineError(
-                f"The cluster at {self._address} failed: {error}. Check that its workers run this version of "
-                "dgsim, then run again with --resume."
-            ) from None
-
-    def close(self) -> None:
-        """Disconnect."""
-        self._client.close()
-
-
-class _Sealed:
-    """A value that Dask must not search for tasks and keys."""
-
-    def __init__(self, value: Any) -> None:
-        self._value = value
-
-    def open(self) -> Any:
-        return self._value
-
-
-def _on_worker(setup: Setup, sealed: _Sealed) -> tuple[Any, int]:
-    engine = process.borrow(setup.key)
-    try:
-        return engine.call(setup, *sealed.open())
-    finally:
-        process.give_back(engine)

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from dgsim.engine.loader import Setup
 
 Task = Callable[..., Any]
+Job = tuple[Any, ...]  # its further arguments
 
 _MODELS_PER_PROCESS = 100  # each leaks 1.5 MB inside the engine
 _ATTEMPTS = 3

@@ -57,7 +57,9 @@ def read_shapes(feeder: Feeder) -> Shapes:
     if np.array_equal(table[24:], table[:-24]):
         table = table[:24]
     shaped_kw = sum(map(sum, users.values()))
-    return Shapes(table[:, 0] / ((flat_kw + shaped_kw) or 1), _components(table[:, 1:]), shaped_kw, actual, finer)
+    return Shapes(
+        table[:, 0] / ((flat_kw + shaped_kw) or 1), _components(table[:, 1:]), shaped_kw, actual, finer
+    )
 
 
 def _sampled(dss: Dss, name: str) -> Floats:

@@ -26,6 +26,7 @@ class Loaded(NamedTuple):
     load_mult: float
     generator_names: frozenset[str]
     reloads: list[str]  # why each state needs the model loaded again
+    default_hz: float  # the base frequency that the script was loaded with
     engine: str
 
 
@@ -58,6 +59,7 @@ def describe(feeder: Feeder) -> Loaded:
         feeder.load_mult,
         feeder.generator_names,
         feeder.controls.hidden,
+        feeder.default_hz,
         feeder.dss.Basic.Version().splitlines()[0].split(" revision")[0],
     )
 

@@ -43,7 +43,9 @@ def survey(dss: Dss, script: Script, wiring: Wiring, volts: Complexes, steps: bo
     """Describe the circuit from its solution as written."""
     warnings: list[str] = []
     buses = _buses(dss, wiring, volts, warnings)
-    points = [(i, *point) for i, bus in enumerate(buses) for point in _points(bus, wiring, wiring.zone[i], volts)]
+    points = [
+        (i, *point) for i, bus in enumerate(buses) for point in _points(bus, wiring, wiring.zone[i], volts)
+    ]
     point_ends = np.array([point[2] for point in points], dtype=np.int64).reshape(-1, 2)
     stated = _stated_ratings(script)
     branches = [
@@ -105,20 +107,21 @@ def _buses(dss: Dss, wiring: Wiring, volts: Complexes, warnings: list[str]) -> l
         dss.Circuit.SetActiveBusi(i)
         kv_ln, zone = dss.Bus.kVBase(), wiring.zone[i]
         phases: tuple[int, ...] = ()
+        derived = False
         if zone >= 0:
             live_kv = _ENERGISED_PU * nominal[zone]
             phases = tuple(n for n, place in sorted(indexes[i].items()) if magnitude_kv[place] > live_kv)
             if not grounded[zone] and len(phases) == 2 and {1, 2, 3} <= indexes[i].keys():
                 phases = (1, 2, 3)  # one corner of a floating delta may sit near ground
-            if phases and not _fits(kv_ln, wiring.zones[zone], nominal[zone]):
+            derived = bool(phases) and not _fits(kv_ln, wiring.zones[zone], nominal[zone])
+            if derived:
                 kv_ln = nominal[zone]
                 rebased.append(f"{name} ({kv_ln * ROOT3:.4g} kV)")
         neutral = min((n for n in indexes[i] if n > 3 and n not in phases), default=0)
         x, y = (dss.Bus.X(), dss.Bus.Y()) if dss.Bus.Coorddefined() else (math.nan, math.nan)
         is_grounded = zone < 0 or grounded[zone]
-        buses.append(
-            Bus(name, kv_ln, indexes[i], phases, neutral, is_grounded, x, y, wiring.distance_km[i], wiring.parent[i])
-        )
+        place = x, y, wiring.distance_km[i], wiring.parent[i]
+        buses.append(Bus(name, kv_ln, indexes[i], phases, neutral, is_grounded, *place, derived))
     if rebased:
         warnings.append(
             f"{len(rebased):,} buses have a missing or wrong voltage base, so it was derived from the source and "
@@ -182,7 +185,9 @@ def _grounded(
     return answers
 
 
-def _points(bus: Bus, wiring: Wiring, zone: int, volts: Complexes) -> Iterator[tuple[str, tuple[int, int], float]]:
+def _points(
+    bus: Bus, wiring: Wiring, zone: int, volts: Complexes
+) -> Iterator[tuple[str, tuple[int, int], float]]:
     if bus.grounded or len(bus.phases) < 2:
         if bus.grounded:
             yield from ((str(p), (bus.index[p], 0), 1000 * bus.kv_ln) for p in bus.phases)
@@ -216,7 +221,9 @@ def _stated_ratings(script: Script) -> set[str]:
     subject = ""
     for command in script.commands:
         lower = command.lower()
-        if named := re.match(r"(?:(?:new|edit|batchedit)\s+(?:object\s*=\s*)?[\"']?)?(\w+\.[^\s\"'.=]*)", lower):
+        if named := re.match(
+            r"(?:(?:new|edit|batchedit)\s+(?:object\s*=\s*)?[\"']?)?(\w+\.[^\s\"'.=]*)", lower
+        ):
             subject = named[1]
         if "400" in lower and re.search(r"\bnorma\w*\s*=\s*400(?:\.0*)?(?![\d.])", lower):
             stated.add(subject)
@@ -228,7 +235,9 @@ def _has_default_rating(dss: Dss, element: Element, stated: set[str]) -> bool:
         return False
     dss.Lines.Name(element.name.partition(".")[2])
     if dss.Lines.Geometry() or dss.Lines.Spacing():
-        return not any(name.startswith(("linegeometry.", "wiredata.", "cndata.", "tsdata.")) for name in stated)
+        return not any(
+            name.startswith(("linegeometry.", "wiredata.", "cndata.", "tsdata.")) for name in stated
+        )
     return not stated & {element.name.lower(), "line.", f"linecode.{dss.Lines.LineCode().lower()}"}
 
 

@@ -62,7 +62,11 @@ class Sweep:
     def spread(self, first: Ints, inverse: Ints) -> Sweep:
         """Turn a sweep of a batch's distinct states into one of them all."""
         return Sweep(
-            self.status[inverse], self.figures[inverse], self.worst_row[inverse], self.peak, first[self.peak_state]
+            self.status[inverse],
+            self.figures[inverse],
+            self.worst_row[inverse],
+            self.peak,
+            first[self.peak_state],
         )
 
 
@@ -128,7 +132,10 @@ def join(parts: Sequence[Sweep]) -> Sweep:
     peak, peak_state, offset = parts[0].peak, parts[0].peak_state, len(parts[0].status)
     for part in parts[1:]:
         higher = part.peak > peak
-        peak, peak_state = np.where(higher, part.peak, peak), np.where(higher, part.peak_state + offset, peak_state)
+        peak, peak_state = (
+            np.where(higher, part.peak, peak),
+            np.where(higher, part.peak_state + offset, peak_state),
+        )
         offset += len(part.status)
     return Sweep(
         np.concatenate([part.status for part in parts]),

@@ -108,7 +108,9 @@ class Wanted(NamedTuple):
     phases: Ints = _NOTHING  # likewise in Tangent.current
 
 
-def expand(pool: Pool, network: Network, batch: Batch, probes: Probes, wanted: Wanted) -> list[Expansion | None]:
+def expand(
+    pool: Pool, network: Network, batch: Batch, probes: Probes, wanted: Wanted
+) -> list[Expansion | None]:
     """Solve each state and expand its weighted metrics there; None where it has no solution."""
     size = max(1, _TASK_NODES // (network.nodes + 300))
     parts = [slice(i, i + size) for i in range(0, len(batch), size)]
@@ -218,7 +220,9 @@ class Linearised:
         source_kw, d_source = feeder.totals()[2], self._source_slope(feeder)
         across = volts[network.point_ends[:, 0]] - volts[network.point_ends[:, 1]]
         direction = np.conj(across) / np.maximum(np.abs(across), 1e-9) / network.point_base_v
-        d_pu = self._pick(network.point_ends[:, 0], direction) - self._pick(network.point_ends[:, 1], direction)
+        d_pu = self._pick(network.point_ends[:, 0], direction) - self._pick(
+            network.point_ends[:, 1], direction
+        )
         self.tangent = Tangent(
             self._jacobian(feeder, d_current, frozen),
             self._injection(probes),
@@ -272,7 +276,9 @@ class Linearised:
         scale = np.ones(len(live), dtype=np.complex128) if factor is None else factor[live]
         pointers = np.concatenate([[0], 2 * np.cumsum(places > 0)])
         columns = (2 * places[live, None] - (2, 1)).ravel()
-        return sp.csr_matrix(((scale[:, None] * (1, 1j)).ravel(), columns, pointers), (len(places), self._size))
+        return sp.csr_matrix(
+            ((scale[:, None] * (1, 1j)).ravel(), columns, pointers), (len(places), self._size)
+        )
 
     def _follow_taps(self, feeder: Feeder) -> tuple[Ints, Ints]:
         """Bring the regulators' matrices up to date, and return each tapped conductor and its regulator."""
@@ -311,7 +317,9 @@ class Linearised:
         parts.append((shared.places[taps.row[live]] - 1, voltages + taps.col[live], taps.data[live]))
         node, column, value = (np.concatenate(part) for part in zip(*parts, strict=True))
         rows, columns, values = [2 * node, 2 * node + 1], [column, column], [value.real, value.imag]
-        regulators = zip(feeder.controls.regulators, feeder.controls.position().taps, shared.sensing, strict=True)
+        regulators = zip(
+            feeder.controls.regulators, feeder.controls.position().taps, shared.sensing, strict=True
+        )
         for i, (regulator, tap, (a, b, conductor, ohms)) in enumerate(regulators):
             seen = self._volts[a] - self._volts[b] + ohms * self._current[conductor]
             at_stop = not regulator.low + regulator.step / 2 < tap < regulator.high - regulator.step / 2

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from dgsim.errors import InputError, suggest
 from dgsim.inputs import caps
-from dgsim.inputs.syntax import Token, tokens, unquote, verb
+from dgsim.inputs.syntax import Token, quote, tokens, unquote, verb
 from dgsim.inputs.text import decode, read_bytes
 
 # Commands that only show or write something.
@@ -56,6 +56,7 @@ class Script:
     encodings: dict[str, str]
     warnings: tuple[str, ...]
     digest: str
+    further_commands: tuple[str, ...]  # the study's, as plain OpenDSS can run them from anywhere
 
     def where(self, index: int) -> str:
         """Name the file and line of a command."""
@@ -76,9 +77,12 @@ def read_script(master: Path, commands: Sequence[str] = (), commands_folder: Pat
     """Read a master file, then the further `commands`, whose paths are relative to `commands_folder`."""
     reader = _Reader()
     reader.include(master)
+    further = []
     for number, command in enumerate(commands, start=1):
         for line in command.splitlines():
+            start = len(reader.commands)
             reader.take(line.strip(), (STUDY_COMMANDS, number), commands_folder or master.parent)
+            further += map(reader.with_real_paths, reader.commands[start:])
     _refuse_engine_crashers(reader)
     digest = hashlib.sha256("\n".join(reader.commands).encode())
     for content in reader.data.values():
@@ -92,6 +96,7 @@ def read_script(master: Path, commands: Sequence[str] = (), commands_folder: Pat
         reader.encodings,
         tuple(dict.fromkeys(reader.warnings)),
         digest.hexdigest(),
+        tuple(further),
     )
 
 
@@ -161,7 +166,9 @@ class _Reader:
             )
             return folder
         if command in ("distribute", "rephase"):
-            self.warnings.append(f"{where}: {command} writes a file and was skipped. Run it in OpenDSS first.")
+            self.warnings.append(
+                f"{where}: {command} writes a file and was skipped. Run it in OpenDSS first."
+            )
             return folder
         if command in ("set", "solve", "solveall"):
             line, folder = self._options(line, command, folder, where)
@@ -178,6 +185,11 @@ class _Reader:
         self.commands.append(line)
         self.origins.append(origin)
         return folder
+
+    def with_real_paths(self, command: str) -> str:
+        """Return a command that names the data files themselves, not their staged copies."""
+        paths = {name: quote(str(path)) for path, name in self._data_names.items()}
+        return re.sub(r"\bdata\d+\.dat\b", lambda match: paths.get(match[0], match[0]), command)
 
     def _options(self, line: str, command: str, folder: Path, where: str) -> tuple[str, Path]:
         kept = ["set" if command == "set" else "solve"]

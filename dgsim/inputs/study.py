@@ -101,7 +101,9 @@ class Study(Section):
         fields = self.model_dump(exclude_unset=True)
         for name, change in sections.items():
             old = fields.get(name)
-            fields[name] = {**old, **change} if isinstance(change, Mapping) and isinstance(old, dict) else change
+            fields[name] = (
+                {**old, **change} if isinstance(change, Mapping) and isinstance(old, dict) else change
+            )
         study = type(self)(**fields)
         study._file, study._folder = self._file, self._folder
         return study
@@ -181,7 +183,10 @@ def _explain(error: ValidationError) -> Iterator[str]:
         if item["type"] == "extra_forbidden":
             yield f"{key}: unknown key.{_nearest_key(str(place[-1]), known)}"
         elif item["type"] == "missing":
-            examples = {"feeder": ' Add [feeder] with model = "...".', "resource": " Add a [[resource]] table."}
+            examples = {
+                "feeder": ' Add [feeder] with model = "...".',
+                "resource": " Add a [[resource]] table.",
+            }
             yield f"{key}: missing.{examples.get(key, ' Add it.')}"
         elif item["type"] == "value_error":
             yield f"{key}: {item['msg'].removeprefix('Value error, ')}."
@@ -190,7 +195,9 @@ def _explain(error: ValidationError) -> Iterator[str]:
         elif item["type"] == "model_type":
             yield f"{key}: must be a table of keys, such as {known[0] if known else 'name'} = ..."
         else:
-            wanted = item["msg"].replace("Input should", "should").replace("uple", "list").replace("tlist", "list")
+            wanted = (
+                item["msg"].replace("Input should", "should").replace("uple", "list").replace("tlist", "list")
+            )
             yield f"{key}: {wanted.replace('Tlist', 'the list')}, not {str(item['input'])[:60]!r}."
 
 

@@ -123,7 +123,9 @@ def _forward(factor: list[list[Floats]], right: Floats) -> Floats:
     return right
 
 
-def _ascend(normals: Floats, start: Floats, highs: Floats, prices: Floats, boxed: int, target: float) -> tuple[Ints, Floats]:
+def _ascend(
+    normals: Floats, start: Floats, highs: Floats, prices: Floats, boxed: int, target: float
+) -> tuple[Ints, Floats]:
     """Raise each set's dual one multiplier at a time (Hildreth's method), dropping sets as they pass the target."""
     alive = np.arange(start.shape[1])
     point = start + np.einsum("ms,mns->ns", prices, normals)

@@ -177,7 +177,9 @@ class Exhaustive:
     def _tried(self, program: Program, solution: Solution) -> Trial:
         trial = self._judge.trial(program.plan(solution))
         if trial.feasible and trial.value < self._judge.best_value() + 0.05 * self._loss_scale():
-            self._error = max(self._error, abs(trial.value - program.model.value(program.space.vector(trial.plan))))
+            self._error = max(
+                self._error, abs(trial.value - program.model.value(program.space.vector(trial.plan)))
+            )
         return trial
 
     def _polish_best_of(self, trials: list[Trial], space: Space) -> None:
@@ -186,7 +188,9 @@ class Exhaustive:
         if space.discrete.all():
             return
         count = min(6, int((BUDGET - judge.effort) / 25 / judge.plan_effort))
-        rivals = {space.buses_of(t.plan): t for t in sorted(trials, key=lambda t: -t.value) if t.feasible and t.plan}
+        rivals = {
+            space.buses_of(t.plan): t for t in sorted(trials, key=lambda t: -t.value) if t.feasible and t.plan
+        }
         rivals.pop(space.buses_of(self._anchor), None)
         reach = self._loss_scale() * (0.03 if self.model and self.model.cuts else 0.002)
         for trial in sorted(rivals.values(), key=lambda t: t.value)[: max(count, 0)]:
@@ -239,7 +243,9 @@ class Exhaustive:
         judge, space = self._judge, ranking.program.space
         left_out = ranking.left_out
         if space is not self._whole:
-            left_out = f"only {len(space.buses):,} of the {len(self._whole.buses):,} buses were ranked at a time"
+            left_out = (
+                f"only {len(space.buses):,} of the {len(self._whole.buses):,} buses were ranked at a time"
+            )
         bound = None
         if left_out and space is self._whole and space.size <= _MAX_BOUND_VARIABLES:
             solution = ranking.program.settle(tuple(range(len(space.buses))))

@@ -68,7 +68,9 @@ class Judge:
         few = len(self.rows) <= _ALL_WATCHED
         self.watched = set((self.rows if few else np.intersect1d(selection.corners, self.rows)).tolist())
         allowed = case.reversal.allowed
-        self.forward = (allowed[np.arange(len(case.states)) // 24] if case.hourly else allowed.repeat(len(case.states))) == 0
+        self.forward = (
+            allowed[np.arange(len(case.states)) // 24] if case.hourly else allowed.repeat(len(case.states))
+        ) == 0
         # A search stays inside the limits as written; the tolerance is only for rows that start at theirs.
         self._start = np.where(base.peak <= case.ceilings + TOLERANCE, base.peak, -np.inf)
         self.ceilings = np.maximum(case.ceilings, np.minimum(self._start, case.ceilings) + TOLERANCE)
@@ -76,6 +78,7 @@ class Judge:
         self.effort = 0
         self.lessons = 0
         self.deadline = math.inf
+        self.cut_short = ""  # why the winner may not be the method's best
         self._suspect: int | None = None
         self._failed_sweeps = 0
 
@@ -160,7 +163,9 @@ class Judge:
 
     def ranked(self) -> list[Trial]:
         """Return the feasible trials, the best first."""
-        return sorted((trial for trial in self.trials.values() if trial.feasible), key=lambda trial: trial.value)
+        return sorted(
+            (trial for trial in self.trials.values() if trial.feasible), key=lambda trial: trial.value
+        )
 
     def best(self) -> Trial | None:
         """Return the best plan that holds on the guide states as they now are."""
@@ -210,8 +215,11 @@ class Judge:
             self.ceilings[broken] -= 1.2 * excess
         self.lessons += 1
 
-    def conclude(self, search_again: Callable[[], None], shrink: Callable[[Plan, float], Plan]) -> Trial | None:
+    def conclude(
+        self, search_again: Callable[[], None], shrink: Callable[[Plan, float], Plan]
+    ) -> Trial | None:
         """Return the best plan that holds in every state, searching again while a final sweep fails."""
+        reason = "its best plans kept failing in states outside the guide set, so the last was scaled down"
         for _ in range(_MAX_FAILED_SWEEPS):
             best = self._best_in_any_time()
             if best is None:
@@ -222,8 +230,9 @@ class Judge:
                 self.check_time()
                 search_again()
             except OutOfTime:
+                reason = "the time limit was reached"
                 break
-        self.deadline = math.inf
+        self.deadline, self.cut_short = math.inf, reason
         best = self.best()
         if best is not None:
             for factor in (1, 0.95, 0.85, 0.7, 0.5, 0.25, 0):
@@ -245,7 +254,11 @@ class Judge:
             error = abs(case.value(winner.outcome) - winner.value)
             margin = max(3 * error, self.loss_value * (5e-3 if case.network.steps else 0))
             affordable = BUDGET // 2 // (_PLAN_EFFORT + len(case.states) * solve_effort(case.network))
-            near = [trial for trial in self.ranked() if trial.value < winner.value + margin and trial is not winner]
+            near = [
+                trial
+                for trial in self.ranked()
+                if trial.value < winner.value + margin and trial is not winner
+            ]
             for trial in near[: min(affordable, 40)]:
                 if time.perf_counter() < self.deadline:
                     self.confirm(trial)

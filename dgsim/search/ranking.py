@@ -90,7 +90,9 @@ class Ranking:
         self._check_time()
         sets = np.unique(sets, axis=0)
         for _ in range(30):
-            known = sorted(self._score(b) for b in list(self._scored)[-4 * _BEAM :] if len(b) == sets.shape[1])
+            known = sorted(
+                self._score(b) for b in list(self._scored)[-4 * _BEAM :] if len(b) == sets.shape[1]
+            )
             threshold = known[_BEAM - 1] + 1e-9 * self.program.scale if len(known) >= _BEAM else math.inf
             kept, bounds = self._bounds.below(sets, threshold, self._multipliers)
             if not len(kept):
@@ -110,7 +112,9 @@ class Ranking:
                 break
         return beam
 
-    def plans(self, sets: list[Buses], threshold: float | None, cutoff: Callable[[], float]) -> Iterator[Solution]:
+    def plans(
+        self, sets: list[Buses], threshold: float | None, cutoff: Callable[[], float]
+    ) -> Iterator[Solution]:
         """Yield solutions on the size grids, the best first, while their value is below `cutoff()`.
 
         They come from `sets`, and with a `threshold` from every other set that may lie below it.
@@ -140,7 +144,9 @@ class Ranking:
             solution = node.solution
             if solution is None or node.cuts != len(program.high):
                 if (solution := program.relax(node.buses, node.low, node.high)) is not None:
-                    heapq.heappush(heap, node._replace(bound=solution.value, solution=solution, cuts=len(program.high)))
+                    heapq.heappush(
+                        heap, node._replace(bound=solution.value, solution=solution, cuts=len(program.high))
+                    )
                 continue
             loose = program.off_grid(solution)
             used = solution.kw > 0.005
@@ -166,7 +172,9 @@ class Ranking:
         for place in np.flatnonzero(space.discrete[solution.variables]).tolist() if not loose else ():
             variable = int(solution.variables[place])
             size = space.below(variable, float(solution.kw[place]) + 0.002)
-            splits.append((place, space.below(variable, size - 0.005), space.above(variable, size + 0.005), size))  # type: ignore[arg-type]
+            splits.append(
+                (place, space.below(variable, size - 0.005), space.above(variable, size + 0.005), size)
+            )  # type: ignore[arg-type]
         for place, under, over, fixed in splits:
             if under >= low[place]:
                 yield low.copy(), np.where(np.arange(len(low)) == place, under, high)
@@ -185,7 +193,9 @@ class Ranking:
         width = max(map(len, space.members))
         total = f"{math.comb(count, size):,}" if math.comb(count, size) < 10**15 else "more than 10^15"
         if threshold is None or listing_work(count, size, width) > _LISTING_WORK:
-            self.left_out = f"the {total} sets of sites are too many to list, so they were searched by swapping sites"
+            self.left_out = (
+                f"the {total} sets of sites are too many to list, so they were searched by swapping sites"
+            )
             return nothing
         parts = [nothing]
         budget = self._bounds.work + _LISTING_WORK
@@ -193,7 +203,9 @@ class Ranking:
             self._check_time()
             parts.append(self._bounds.below(sets, threshold, self._multipliers))
             if self._bounds.work > budget or sum(len(part[1]) for part in parts) > _MAX_SURVIVORS:
-                self.left_out = f"bounds ruled out too few of the {total} sets of sites to go through the rest"
+                self.left_out = (
+                    f"bounds ruled out too few of the {total} sets of sites to go through the rest"
+                )
                 break
         sets, bounds = (np.concatenate(part) for part in zip(*parts, strict=True))
         order = np.argsort(bounds, kind="stable")

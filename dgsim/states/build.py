@@ -27,7 +27,9 @@ class Timeline:
     years: int
 
 
-def build_states(study: Study, sources: Sources, shapes: tuple[Floats, Floats] | None, has_pv: bool) -> Timeline:
+def build_states(
+    study: Study, sources: Sources, shapes: tuple[Floats, Floats] | None, has_pv: bool
+) -> Timeline:
     """Build the states. `shapes` is the total and components of the load shapes in use, by hour."""
     chosen = {number: ranked[0][0] for number, ranked in sources.equipment.items()}
     with_sun = has_pv and sources.weather is not None and sources.weather.mean_ghi_w_m2 is not None
@@ -47,7 +49,9 @@ def build_states(study: Study, sources: Sources, shapes: tuple[Floats, Floats] |
     return Timeline(_over_horizon(study, year, years), _grown(study, peak, 1), years)
 
 
-def _hours(study: Study, sources: Sources, shapes: tuple[Floats, Floats] | None, climate: Climate | None) -> States:
+def _hours(
+    study: Study, sources: Sources, shapes: tuple[Floats, Floats] | None, climate: Climate | None
+) -> States:
     """Return the simultaneous curves in time order: a day if all of them repeat daily, else a year."""
     hourly = study.states.method == "hourly"
     scalar = study.load.profile != "model" and not sources.classes
@@ -56,7 +60,9 @@ def _hours(study: Study, sources: Sources, shapes: tuple[Floats, Floats] | None,
     weather, sun = climate.in_order() if climate and hourly else (np.zeros((24, count)), np.full(24, np.nan))
     price = sources.price if sources.price is not None else np.full(24, np.nan)
     curves = [sources.load if scalar else np.ones(24), total, components, weather, sun, price]
-    curves += [sources.outputs.get(n, np.full(24, float(r.kind == "firm"))) for n, r in enumerate(study.resource)]
+    curves += [
+        sources.outputs.get(n, np.full(24, float(r.kind == "firm"))) for n, r in enumerate(study.resource)
+    ]
     days = [c.reshape(len(c) // 24, 24, *c.shape[1:]) for c in curves]
     repeats = all(np.array_equal(d[1:], d[:-1], equal_nan=True) for d in days)
     period = study.states.period if hourly else "auto"
@@ -196,11 +202,15 @@ def _over_horizon(study: Study, states: States, years: int) -> States:
         return _grown(study, states, 1)
     _refuse_too_many(study, len(states) * years)
     states = replace(states, hours=states.hours / years)
-    return _joined([replace(_grown(study, states, y), year=np.full(len(states), y)) for y in range(1, years + 1)])
+    return _joined(
+        [replace(_grown(study, states, y), year=np.full(len(states), y)) for y in range(1, years + 1)]
+    )
 
 
 def _joined(parts: list[States]) -> States:
-    return States(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(States)))
+    return States(
+        *(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(States))
+    )
 
 
 def _refuse_too_many(study: Study, count: int) -> None:

@@ -91,7 +91,9 @@ def keep_moments_by_region(
         regions += [rows[low], rows[~low]]
         spreads += [spread(rows[low]), spread(rows[~low])]
     degree = 2 if len(regions) > 3 else 3
-    parts = [keep_moments(coordinates[r], hours[r], degree, None if factor is None else factor[r]) for r in regions]
+    parts = [
+        keep_moments(coordinates[r], hours[r], degree, None if factor is None else factor[r]) for r in regions
+    ]
     chosen = [rows[part[0]] for rows, part in zip(regions, parts, strict=True)]
     return np.concatenate(chosen), np.concatenate([part[1] for part in parts])
 

@@ -47,6 +47,14 @@ class Sources:
         """Whether summer comes in January."""
         return self.weather is not None and self.weather.southern
 
+    def note_hash(self, path: Path) -> None:
+        """Record a further input."""
+        self.hashes[str(path.absolute())] = _hash(path)
+
+
+def _hash(path: Path) -> str:
+    return hashlib.sha256(read_bytes(path)).hexdigest()
+
 
 def calendar_seasons(southern: bool) -> Ints:
     """Return the season of each hour of the year."""
@@ -60,10 +68,14 @@ def read_sources(study: Study) -> Sources:
 
     def read(key: str, file: str, reader: Callable[[Path], T]) -> T | None:
         try:
-            hashes[file] = hashlib.sha256(read_bytes(Path(file))).hexdigest()
+            hashes[file] = _hash(Path(file))
             return reader(Path(file))
         except InputError as error:
-            named = suggest(Path(file).name, LOAD_PROFILES) if key == "load.profile" and file not in hashes else ""
+            named = (
+                suggest(Path(file).name, LOAD_PROFILES)
+                if key == "load.profile" and file not in hashes
+                else ""
+            )
             problems.append(f"{problem(study, key, error)}{named}")
             return None
 
@@ -78,7 +90,10 @@ def read_sources(study: Study) -> Sources:
     outputs = {}
     for number, resource in enumerate(study.resource):
         key = f"resource[{number + 1}].profile"
-        if resource.profile and (curve := read(key, resource.profile, lambda p: read_profile(p, "output"))) is not None:
+        if (
+            resource.profile
+            and (curve := read(key, resource.profile, lambda p: read_profile(p, "output"))) is not None
+        ):
             outputs[number] = curve
     given = study.economics.price if study.economics else None
     if isinstance(given, str):

@@ -1,0 +1,225 @@
+"""The jobs that end in a plan's result: run, evaluate and simulate."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import asdict
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from dgsim.assess.case import Case
+from dgsim.assess.control import Controller
+from dgsim.assess.hourly import Outcome
+from dgsim.assess.plan import Plan, plan_from_rows
+from dgsim.errors import ControllerError, InputError
+from dgsim.inputs.profiles import PlanRow, read_plan
+from dgsim.inputs.study import problem
+from dgsim.jobs.results import PlanResult
+from dgsim.jobs.session import Folder, StudyLike, as_study, opened, resumable
+from dgsim.jobs.summary import full_result, in_words, plan_rows, quick_result
+from dgsim.progress import Progress
+from dgsim.search.driver import Found, search
+
+PlanLike = (
+    PlanResult | pd.DataFrame | str | PathLike[str] | Iterable[Mapping[str, Any] | tuple[Any, str, float]]
+)
+
+
+def run(
+    study: StudyLike,
+    *,
+    objective: Callable[[PlanResult], float] | None = None,
+    out: Folder = None,
+    resume: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> PlanResult:
+    """Search for the best plan. If none keeps the limits, the result's `feasible` is false.
+
+    `objective` is your own, for method "optuna": it takes a plan's result and returns a number to
+    minimise. With `out`, the result is saved there, and so is the progress that `resume` continues.
+    `workers` is the most local processes to use, and `scheduler` the address of a Dask cluster.
+    """
+    study = as_study(study)
+    if objective is not None and study.search.method != "optuna":
+        raise problem(study, "search.method", 'an objective of your own needs method = "optuna". Set it.')
+    with opened(study, workers, scheduler, progress) as case:
+
+        def users(outcome: Outcome) -> float:
+            assert objective is not None
+            value = objective(quick_result(case, outcome, "run"))
+            if not isinstance(value, numbers.Real) or math.isnan(value):
+                raise InputError(f"The objective returned {value!r:.60}. Return one number, to be minimised.")
+            return float(value)
+
+        def work(kept: Path | None) -> PlanResult:
+            found = search(case, objective and users, kept and kept / "optuna.log")
+            return _searched(case, found, objective is not None)
+
+        return resumable(case, "run", out, resume, work)
+
+
+def evaluate(
+    study: StudyLike,
+    plan: PlanLike,
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> PlanResult:
+    """Solve a plan over the study's states.
+
+    The plan is a table's path, a DataFrame or rows of bus, resource and kw, or an earlier result.
+    """
+    with opened(study, workers, scheduler, progress) as case:
+        return full_result(case, case.assess(fit_plan(case, plan)), "evaluate")
+
+
+def simulate(
+    study: StudyLike,
+    plan: PlanLike,
+    controller: Controller | None = None,
+    *,
+    workers: int | None = None,
+    progress: Progress | None = None,
+) -> PlanResult:
+    """Run a plan hour by hour, whatever the study's `states.method`.
+
+    Each hour `controller(step)` returns a mapping from plan element to setting; see docs/hourly.md.
+    If it raises or asks for the impossible, the ControllerError's `result` holds the hours before.
+    """
+    study = as_study(study).replace(states={"method": "hourly"})
+    if controller is not None and not callable(controller):
+        raise InputError("controller must be a function that takes a step and returns setpoints.")
+    with opened(study, workers, None, progress) as case:
+        outcome = case.assess(fit_plan(case, plan), controller)
+        if outcome.failure is None:
+            return full_result(case, outcome, "simulate")
+        done = len(outcome.power)
+        year, hour = int(case.states.year[done]), int(case.states.hour[done])
+        cause = str(outcome.failure)
+        if not isinstance(outcome.failure, InputError):
+            cause = f"it raised {type(outcome.failure).__name__}: {cause}"
+        message = f"The controller failed at hour {hour} of year {year}: {cause}"
+        kept = full_result(
+            case, _first_hours(outcome, done), "simulate", {"answer": message, "incomplete": True}
+        )
+        message += f"\nThe {done:,} hours solved before it are in this error's `result`."
+        raise ControllerError(message, year, hour, kept) from outcome.failure
+
+
+def _first_hours(outcome: Outcome, count: int) -> Outcome:
+    solved = outcome.sweep
+    kept = type(solved)(
+        solved.status[:count],
+        solved.figures[:count],
+        solved.worst_row[:count],
+        solved.peak,
+        solved.peak_state,
+    )
+    operations = None if outcome.operations is None else outcome.operations[:count]
+    return Outcome(outcome.plan, kept, outcome.power, outcome.units, operations)
+
+
+def plan_rows_of(plan: PlanLike) -> tuple[list[PlanRow], str]:
+    """Return the rows of a plan in any of its forms, and what to call it in a message."""
+    if isinstance(plan, str | PathLike):
+        return read_plan(Path(plan)), str(plan)
+    table = plan.plan if isinstance(plan, PlanResult) else plan
+    rows = []
+    try:
+        for entry in table.to_dict("records") if isinstance(table, pd.DataFrame) else table:
+            named = (
+                entry
+                if isinstance(entry, Mapping)
+                else dict(zip(("bus", "resource", "kw"), entry, strict=True))
+            )
+            row = {str(key).strip().lower(): value for key, value in named.items()}
+            columns = (row[key] for n in range(1, len(row)) if (key := f"kw_level_{n}") in row)
+            levels = tuple(float(kw) for kw in row.get("level_kw", columns) if not math.isnan(kw))
+            bus = row["bus"]
+            bus = int(bus) if isinstance(bus, float) and bus.is_integer() else bus
+            rows.append(PlanRow(str(bus), str(row.get("resource", "")), float(row["kw"]), levels))
+    except (KeyError, TypeError, ValueError):
+        raise InputError(
+            f'plan, row {len(rows) + 1}: each row needs bus, resource and kw, as in ("14", "pv", 750).'
+        ) from None
+    return rows, "plan"
+
+
+def fit_plan(case: Case, plan: PlanLike) -> Plan:
+    """Fit a user's plan to a case."""
+    rows, origin = plan_rows_of(plan)
+    if isinstance(plan, str | PathLike):
+        case.sources.note_hash(Path(plan))
+    return plan_from_rows(rows, case.study.resource, case.network, len(case.study.load.levels or ()), origin)
+
+
+def _searched(case: Case, found: Found, own_objective: bool) -> PlanResult:
+    settings, winner = case.study.search, found.winner
+    objective = "user" if own_objective else settings.objective
+    gap = None
+    if found.left_out and found.bound is not None and winner is not None:
+        # For NPV the value counts all the energy bought, so the gap is a share of what the plan saves.
+        size = case.value(case.base) - winner.value if objective == "npv" else winner.value
+        gap = max(winner.value - found.bound, 0) / abs(size) if size else None
+    search_summary = {
+        "method": settings.method,
+        "objective": objective,
+        "complete": not found.left_out,
+        "left_out": found.left_out,
+        "gap": gap,
+        "value": winner.value if own_objective and winner else None,
+        "candidates": found.candidates,
+        "power_flows": found.power_flows,
+        "seconds": found.seconds,
+    }
+    extra: dict[str, Any] = {
+        "search": search_summary,
+        "runners_up": [
+            {
+                "plan": plan_rows(case, t.plan),
+                "behind": t.value - winner.value,
+                "loss_mwh_more": t.loss_mwh - winner.loss_mwh,
+            }
+            for t in found.runners_up
+            if winner is not None
+        ],
+    }
+    result = full_result(case, found.outcome or case.base, "run", extra)
+    summary = result.summary
+    if found.closest is not None:
+        rows = plan_rows(case, found.closest.plan)
+        obstacles = case.violations(found.closest) or case.violations(case.base)
+        summary["search"]["closest"] = {
+            "plan": rows,
+            "violations": [asdict(f) | {"text": str(f)} for f in obstacles],
+        }
+        summary["with_plan"]["feasible"] = False
+        in_the_way = f" The closest, with {in_words(rows)}, breaks {obstacles[0]}." if obstacles else ""
+        summary["answer"] = (
+            f"No feasible plan was found.{in_the_way} Relax that limit, allow more sites or kW, or set "
+            'limits.existing = "no-worse".'
+        )
+    elif not summary["plan"]:
+        summary["answer"] = (
+            f"No plan beats building nothing: {_why_nothing(case, found)}. {summary['answer']}"
+        )
+    return result
+
+
+def _why_nothing(case: Case, found: Found) -> str:
+    if "time limit" in found.left_out:
+        return found.left_out
+    if found.rejected is not None and (obstacles := case.violations(case.assess(found.rejected))):
+        return f"even {in_words(plan_rows(case, found.rejected))} breaks {obstacles[0]}"
+    if not case.capacity_factors.any():
+        return "the resources give no output in any state"
+    worse = {"loss": "raises the loss", "imo": "raises the index", "npv": "costs more than it earns"}
+    return f"every size that the limits allow {worse[case.study.search.objective]}"

@@ -1,0 +1,161 @@
+"""Running a study's search method to a plan that holds in every state."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from dgsim.assess.case import Case
+from dgsim.assess.hourly import Outcome
+from dgsim.assess.plan import Plan
+from dgsim.search import screens
+from dgsim.search.brute import brute_force, refuse_if_too_large
+from dgsim.search.dispatch_judge import DispatchJudge
+from dgsim.search.exhaustive import Exhaustive, Verdict
+from dgsim.search.judge import Judge, OutOfTime, Trial
+from dgsim.search.lattice import can_score
+from dgsim.search.quadratic import Quadratic
+from dgsim.search.space import Space
+from dgsim.search.switched import Switched
+
+_RUNNERS_UP = 5
+
+
+@dataclass(frozen=True)
+class Found:
+    """What a search found."""
+
+    outcome: Outcome | None  # None if no plan is feasible
+    closest: Outcome | None  # then, the plan that came nearest
+    rejected: Plan | None  # if nothing is best, a plan that would have been better but for a limit
+    winner: Trial | None
+    runners_up: list[Trial]  # the best at other sites, with values on the same states as the winner's
+    left_out: str
+    bound: float | None
+    candidates: int
+    power_flows: int
+    seconds: float
+
+
+class _Method(Protocol):
+    verdict: Verdict
+
+    def run(self) -> None:
+        """Leave plans with the judge."""
+
+
+class _BruteForce:
+    def __init__(self, judge: Judge, space: Space) -> None:
+        self._judge, self._space = judge, space
+        self.verdict = Verdict("not every plan was solved")
+
+    def run(self) -> None:
+        brute_force(self._judge, self._space)
+        self.verdict = Verdict(closest=next(iter(self._judge.trials), ()))
+
+
+def search(case: Case, objective: Callable[[Outcome], float] | None = None, log: Path | None = None) -> Found:
+    """Search by the study's method. `objective` and `log` are Optuna's."""
+    settings = case.study.search
+    space = Space(case, case.candidates(), settings.sites)
+    if settings.method == "brute-force" and settings.screen is None:
+        refuse_if_too_large(space)
+    _ = case.ceilings  # the base case is set-up, not search
+    started, flows = time.perf_counter(), case.pool.power_flows
+    switched = any(resource.switching != "none" for resource in case.study.resource)
+    dispatched = switched and settings.objective == "npv" and settings.method in ("exhaustive", "optuna")
+    judge = Judge(case)
+    if settings.screen is not None and settings.method != "sensitivity":
+        best_first = np.argsort(-screens.scores(judge, space, settings.screen), kind="stable")
+        space = space.within(best_first[: settings.screen_keep].tolist(), settings.sites)
+    dispatched = dispatched and can_score(space)
+    judge = DispatchJudge(case) if dispatched else judge
+    judge.deadline = started + (settings.time_limit_s or np.inf)
+    method, again = _method(judge, space, objective, log)
+    timed_out = False
+    try:
+        method.run()
+    except OutOfTime:
+        timed_out = True
+    own = getattr(method, "own", None) if objective is not None else None
+    if own is not None:
+        ranked = sorted((trial for trial in own.values() if trial.feasible), key=lambda trial: trial.value)
+        winner = ranked[0] if ranked else None
+        outcome = winner and case.assess(winner.plan)
+    else:
+        with contextlib.suppress(OutOfTime):
+            judge.trial(())
+        winner = judge.conclude(again, space.scaled)
+        outcome, ranked = winner and winner.outcome, judge.ranked()
+    left_out = method.verdict.left_out
+    if timed_out or judge.cut_short:
+        left_out = judge.cut_short or f"the time limit of {settings.time_limit_s:g} s was reached"
+    elif switched and not dispatched and settings.method != "brute-force":
+        left_out = left_out or "only plans that keep the limits with every turbine running were ranked"
+    closest = case.assess(method.verdict.closest or ()) if outcome is None else None
+    return Found(
+        outcome,
+        closest,
+        _in_the_way(judge, space) if winner is not None and not winner.plan else None,
+        winner,
+        _runners_up(ranked, winner),
+        left_out,
+        method.verdict.bound,
+        len(space.sites),
+        case.pool.power_flows - flows,
+        time.perf_counter() - started,
+    )
+
+
+def _method(
+    judge: Judge, space: Space, objective: Callable[[Outcome], float] | None, log: Path | None
+) -> tuple[_Method, Callable[[], None]]:
+    """Return the method, and what it does when its winner fails in some state."""
+    name = judge.case.study.search.method
+    method: _Method
+    if name == "optuna":
+        from dgsim.search.sampling import Sampling  # Optuna is slow to import
+
+        sampling = Sampling(judge, space, objective, log)
+        return sampling, sampling.refine
+    if name == "brute-force":
+        return _BruteForce(judge, space), lambda: None
+    if isinstance(judge, DispatchJudge):
+        return Switched(judge, space), lambda: None
+    if name == "exhaustive":
+        method = Exhaustive(judge, space)
+    else:
+        method = (
+            screens.Analytical(judge, space) if name == "analytical" else screens.Successive(judge, space)
+        )
+    return method, method.run
+
+
+def _in_the_way(judge: Judge, space: Space) -> Plan | None:
+    """Return the smallest step towards the best site, if that would gain anything."""
+    judge.deadline = np.inf
+    few = space.within(space.in_feeder_order()[:: len(space.buses) // 200 + 1])
+    model = Quadratic(judge, few, ())
+    sizes = np.array(
+        [few.above(v, 0.005) if few.discrete[v] else 0.01 * few.unit_kw for v in range(few.size)]
+    )
+    sizes = np.where(np.isfinite(sizes), sizes, 0)
+    gain = model.gradient * sizes + model.hessian.diagonal() * sizes**2 / 2
+    best = gain.argmin(keepdims=True)
+    return few.plan(best, sizes[best]) or None if gain.min() < 0 else None
+
+
+def _runners_up(ranked: list[Trial], winner: Trial | None) -> list[Trial]:
+    if winner is None:
+        return []
+    by_sites = {frozenset(plant.site.bus for plant in winner.plan): winner}
+    for trial in ranked:
+        if trial.plan and len(by_sites) <= _RUNNERS_UP:
+            by_sites.setdefault(frozenset(plant.site.bus for plant in trial.plan), trial)
+    return list(by_sites.values())[1:]

@@ -1,0 +1,241 @@
+"""The value of every plan at one set of buses, with its best dispatch in every hour.
+
+The quadratic model gives the energy bought with each combination of running turbines in each hour.
+A running minimum over the counts then turns that into the cost of each plan.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dgsim.arrays import Floats, Ints
+from dgsim.assess.plan import Plan, batch_of
+from dgsim.engine.sweep import METRICS, SOURCE_KW
+from dgsim.engine.tangent import Tangent, Wanted, expand
+from dgsim.errors import EngineError
+from dgsim.search.dispatch_judge import DispatchJudge
+from dgsim.search.space import Buses, Space, largest_kw
+
+Table = Any  # float32, to halve the memory that each pass reads
+
+_MAX_CELLS = 5_000_000  # combinations x hours for one set
+_CONTINUOUS_STEPS = 8
+_PER_SET = 6
+
+
+def can_score(space: Space) -> bool:
+    """Say whether a set's combinations of sizes are few enough to tabulate."""
+    return space.most_buses * max(map(len, space.members)) <= 8 and all(k.level is None for k in space.kinds)
+
+
+class Lattice:
+    """The model of the energy bought, hour by hour, around one plan and its dispatch."""
+
+    def __init__(self, judge: DispatchJudge, space: Space, anchor: Plan) -> None:
+        case = judge.case
+        self.space, self._judge = space, judge
+        states = case.states.take(judge.rows)
+        self._outputs = space.outputs(states).T[space.kind]  # (variables, hours)
+        self._price = judge.weights[:, SOURCE_KW]
+        running = judge.running_kw[anchor]
+        batch = batch_of(anchor, case.study.resource, states, running)
+        held = np.zeros((space.size, len(states)))
+        for i, plant in enumerate(anchor):
+            held[space.vector((plant,)).argmax()] = running[:, i]
+        weights = np.zeros((len(states), METRICS))
+        weights[:, SOURCE_KW] = 1
+        order = np.argsort(np.abs(states.load - states.load.mean()) + 1e6 * (judge.hours == 0))[:1]
+        one = Wanted(weights[:1], np.ones(1, dtype=bool), np.ones(1, dtype=bool))
+        typical = expand(case.pool, case.network, batch.take(order), space.probes, one)[0]
+        if typical is None or typical.hessian is None or typical.tangent is None:
+            raise EngineError(
+                f"OpenDSS has no solution at {case.describe(int(judge.rows[order[0]]), anchor)}."
+            )
+        points, phases = self._gauges(typical.tangent)
+        none = np.zeros(len(states), dtype=bool)
+        found = expand(
+            case.pool, case.network, batch, space.probes, Wanted(weights, none, none, points, phases)
+        )
+        # An hour with no solution has no weight, so any figures will do for it.
+        hours = [expansion or next(filter(None, found)) for expansion in found]
+        self._hessian = typical.hessian[np.ix_(space.probe, space.probe)]
+        slope = np.array([hour.gradient[space.probe] for hour in hours]).T
+        self._slope = slope - self._hessian @ held
+        self._idle = (
+            np.array([h.metrics[SOURCE_KW] for h in hours]) - ((slope + self._slope) * held).sum(axis=0) / 2
+        )
+        self._pu = np.array([hour.pu for hour in hours]).T - self._d_pu @ held
+        self._current = np.array([hour.current for hour in hours]).T - self._d_current @ held
+        self._sizes, self.coarse = self._size_axes()
+        self._shapes: dict[tuple[int, ...], tuple[Floats, Table]] = {}
+
+    def _gauges(self, tangent: Tangent) -> tuple[Ints, Ints]:
+        """Choose the voltages and currents that each variable would first take to a limit."""
+        space, case = self.space, self._judge.case
+        count, ceilings, peak = case.network.points, case.ceilings, case.base.sweep.peak
+        room = ceilings[count : 2 * count] - peak[count : 2 * count]
+        rating = ceilings[2 * count + tangent.branch]
+        first_points, first_phases = [], []
+        for probe in range(space.probe_count):
+            change = tangent.response(np.eye(1, space.probe_count, probe)[0])
+            first_points.append(int(np.argmax(tangent.d_pu @ change / np.maximum(room, 1e-4))))
+            if len(rating):
+                first_phases.append(int(np.argmax(np.abs(tangent.d_current @ change) / rating)))
+        shared = [int(np.argmax(peak[:count] - ceilings[:count])), int(np.argmin(room))]
+        points = np.unique(shared + first_points)
+        busiest = [int(np.argmax(np.abs(tangent.current) / rating))] if len(rating) else []
+        phases = np.unique(busiest + first_phases).astype(np.int64)
+        # Each variable's own gauges, and those that all share.
+        self._own_points = np.searchsorted(points, [[*shared, first_points[p]] for p in space.probe])
+        self._own_phases = np.searchsorted(phases, [busiest + first_phases[p : p + 1] for p in space.probe])
+        self._low, self._high, self._rating = -ceilings[points], ceilings[count + points], rating[phases]
+
+        def slopes(rows: Any) -> Floats:
+            return tangent.slopes(np.ascontiguousarray(rows.toarray().T)).T[:, space.probe]
+
+        self._d_pu = slopes(tangent.d_pu[points])
+        self._d_current = slopes(tangent.d_current[phases].real) + 1j * slopes(tangent.d_current[phases].imag)
+        return points, phases
+
+    def _size_axes(self) -> tuple[list[Floats], bool]:
+        """Return the sizes that are tabulated for each kind, and whether some were left out."""
+        space = self.space
+        axes = space.most_buses * max(map(len, space.members))
+        room = max(2, int((_MAX_CELLS / len(self._price)) ** (1 / axes)))
+        sizes, coarse = [], False
+        for kind, grid in zip(space.kinds, space.grids, strict=True):
+            top = min(largest_kw(space.case, kind.resource), 3 * space.unit_kw)
+            every = np.linspace(0, top, _CONTINUOUS_STEPS + 1) if grid is None else grid[grid <= top + 1e-6]
+            coarse |= grid is None or len(every) > room or len(every) < len(grid)
+            sizes.append(
+                every[np.unique(np.linspace(0, len(every) - 1, min(room, len(every))).round().astype(int))]
+            )
+        return sizes, coarse
+
+    def cells(self) -> int:
+        """Return the size of one set's table."""
+        variables = self.space.variables(range(self.space.most_buses))
+        return math.prod(len(self._sizes[kind]) for kind in self.space.kind[variables]) * len(self._price)
+
+    def _combinations(self, kinds: tuple[int, ...]) -> tuple[Floats, Table]:
+        if kinds not in self._shapes:
+            kw = np.array(list(itertools.product(*(self._sizes[kind] for kind in kinds))))
+            i, j = np.triu_indices(len(kinds))
+            terms = np.column_stack([np.ones(len(kw)), kw, kw[:, i] * kw[:, j] * np.where(i == j, 0.5, 1)])
+            self._shapes[kinds] = kw, terms.astype(np.float32)
+        return self._shapes[kinds]
+
+    def score(self, buses: Buses, threshold: float = math.inf) -> list[tuple[float, Plan]]:
+        """Return a set's best plans with their values, or none if all are above a threshold."""
+        space = self.space
+        variables = space.variables(buses)
+        kinds = tuple(space.kind[variables].tolist())
+        kw, terms = self._combinations(kinds)
+        outputs = self._outputs[variables]
+        i, j = np.triu_indices(len(variables))
+        bend = self._hessian[variables[i], variables[j], None] * outputs[i] * outputs[j]
+        source = terms @ np.vstack([self._idle, self._slope[variables] * outputs, bend]).astype(np.float32)
+        fixed = kw @ space.cost[variables] + np.where(self._within_caps(buses, variables, kw), 0, np.inf)
+        modes = [space.case.study.resource[space.kinds[kind].resource].switching for kind in kinds]
+        shape = [len(self._sizes[kind]) for kind in kinds]
+
+        def values(barred: Any) -> Floats:
+            return fixed + self._dispatched(source, barred, lambda table: _switch(table, shape, modes))
+
+        # Leaving the feeder's limits out gives a bound, at a fraction of the cost.
+        found = values(None)
+        if found.min() < threshold and (barred := self._barred(variables, kw)) is not None:
+            found = values(barred)
+        best = np.argsort(found, kind="stable")[:_PER_SET]
+        return [(float(found[row]), space.plan(variables, kw[row])) for row in best if found[row] < threshold]
+
+    def _within_caps(self, buses: Buses, variables: Ints, kw: Floats) -> Any:
+        fits = np.ones(len(kw), dtype=bool)
+        for rows in (self.space.totals, self.space.minimums):
+            fits &= (kw @ rows.matrix[:, variables].T <= rows.high + 1e-6).all(axis=1)
+        start = 0
+        for bus in buses:
+            rows, count = self.space.at_bus(bus), len(self.space.members[bus])
+            fits &= (kw[:, start : start + count] @ rows.matrix.T <= rows.high + 1e-6).all(axis=1)
+            start += count
+        return fits
+
+    def _barred(self, variables: Ints, kw: Floats) -> Any:
+        """Return which combinations break a limit in which hours, or None if none can."""
+        outputs, most = self._outputs[variables], kw[-1]
+        barred = None
+        for point in np.unique(self._own_points[variables]):
+            rise = self._d_pu[point, variables, None] * outputs
+            highest, lowest = (self._pu[point] + most @ bound(rise, 0) for bound in (np.maximum, np.minimum))
+            if highest.max() > self._high[point] or lowest.min() < self._low[point]:
+                pu = self._pu[point] + kw @ rise
+                outside = (pu > self._high[point]) | (pu < self._low[point])
+                barred = outside if barred is None else barred | outside
+        for phase in np.unique(self._own_phases[variables]).astype(np.int64):
+            rise = self._d_current[phase, variables, None] * outputs
+            ends = np.abs(
+                [self._current[phase] + corner @ rise for corner in (0 * most, most, *np.diag(most))]
+            )
+            if ends.max() > 0.9 * self._rating[phase]:
+                outside = np.abs(self._current[phase] + kw @ rise) > self._rating[phase]
+                barred = outside if barred is None else barred | outside
+        if barred is not None and self.space.case.study.limits.existing == "no-worse":
+            barred[0] = False  # with nothing running the feeder is as it was
+        return barred
+
+    def _dispatched(
+        self, source: Table, barred: Any, switch: Callable[[Table], Table], floor: bool = False
+    ) -> Floats:
+        """Return the least that each plan pays, with the hours of reverse flow spent where they earn most."""
+        price = self._price.astype(np.float32)
+        penalty = np.float32(100 * np.abs(self._price).max() * self.space.unit_kw)
+        free = source * price if barred is None else np.where(barred, penalty, source * price)
+        allowed = self._judge.allowed
+        if allowed.min() >= 24:
+            return switch(free).sum(axis=-1, dtype=np.float64)  # type: ignore[no-any-return]
+        forward = switch(np.maximum(free, 0) if floor else np.where(source < 0, penalty, free))
+        paid: Floats = forward.sum(axis=-1, dtype=np.float64)
+        if allowed.max() > 0:
+            gains = (forward - switch(free)).reshape(*free.shape[:-1], -1, 24)
+            gains.sort(axis=-1)
+            spent = (np.arange(24)[::-1] < allowed[:, None]).ravel().astype(np.float32)
+            paid -= gains.reshape(free.shape) @ spent
+        return paid
+
+    def bounds(self, sets: Ints) -> Floats:
+        """Bound each set by its total kW alone, shared among its buses in the best way in every hour."""
+        space = self.space
+        if space.size != len(space.buses) or self._price.min() < 0:
+            return np.full(len(sets), -np.inf)
+        totals = np.unique(self._combinations((0,) * sets.shape[1])[0].sum(axis=1).round(6))
+        found = []
+        for part in np.array_split(sets, max(1, len(sets) * len(totals) * len(self._price) // 500_000)):
+            ridge = 1e-6 * self._hessian.diagonal().mean() * np.eye(sets.shape[1])
+            inverse = np.linalg.inv(self._hessian[part[:, :, None], part[:, None, :]] + ridge)
+            slope = self._slope[part]
+            pulled = inverse @ slope
+            offset = totals[:, None] * self._outputs[0] + pulled.sum(axis=1)[:, None]
+            least = self._idle - (slope * pulled).sum(axis=1) / 2
+            source = (least[:, None] + offset**2 / (2 * inverse.sum(axis=(1, 2)))[:, None, None]).astype(
+                np.float32
+            )
+            paid = self._dispatched(
+                source, None, lambda table: np.minimum.accumulate(table, axis=1), floor=True
+            )
+            found.append((paid + totals * space.cost[0]).min(axis=1))
+        return np.concatenate(found)
+
+
+def _switch(table: Table, shape: list[int], modes: list[str]) -> Table:
+    """Give each plan, in place, the least cost among the combinations that it can run."""
+    cube = table.reshape(*shape, -1)
+    for axis, mode in enumerate(modes):
+        along = np.moveaxis(cube, axis, 0)
+        for size in range(1, shape[axis]) if mode != "none" else ():
+            np.minimum(along[size], along[size - 1 if mode == "unit" else 0], out=along[size])
+    return table
