@@ -77,11 +77,7 @@ class Case:
         self.capacity_factors: Floats = every.hours @ every.output / every.hours.sum()
         self.peak_kw = float(self.load_kw(self.timeline.peak.load)[0])
         self.caps = limits.caps_for(study, self.capacity_factors, self.peak_kw)
-        self.choose_states(1)
-
-    def choose_states(self, sweeps: int) -> None:
-        """Choose the states to solve, for work that sweeps them `sweeps` times. Call it before solving."""
-        self.selection = select(self.study, self.timeline.states, self.network, sweeps)
+        self.selection = select(study, every, network)
         self.states = self.selection.states
 
     def load_kw(self, load: Floats) -> Floats:

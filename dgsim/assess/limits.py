@@ -166,23 +166,18 @@ class Reversal:
 
     def surplus(self, sweep: Sweep) -> Ints:
         """Return the states that must stop reversing, the deepest first, if the deepest of all may stay."""
-        if not self.limited:
-            return np.zeros(0, dtype=np.int64)
         source = np.nan_to_num(sweep.figures[:, SOURCE_KW])
-        hours = self._hours(sweep)
-        found = []
-        for day in np.flatnonzero(hours > self.allowed[: len(hours)] + 1e-12):
-            rows = (
-                np.arange(24 * day, min(24 * day + 24, len(source)))
-                if self._hourly
-                else np.arange(len(source))
-            )
-            rows = rows[source[rows] < REVERSE_KW]
-            rows = rows[np.argsort(source[rows], kind="stable")]
-            weights = np.ones(len(rows)) if self._hourly else np.maximum(self._states.hours[rows], 1e-6) / 365
-            found.append(rows[np.cumsum(weights) > self.allowed[day] + 1e-12])
-        rows = np.concatenate(found) if found else np.zeros(0, dtype=np.int64)
-        return rows[np.argsort(source[rows], kind="stable")]
+        return self.beyond_allowance(np.flatnonzero((source < REVERSE_KW) & self.limited), source)
+
+    def beyond_allowance(self, rows: Ints, priority: Floats) -> Ints:
+        """Give each day's hours to the rows of lowest `priority`, and return the other rows in that order."""
+        rows = rows[np.argsort(priority[rows], kind="stable")]
+        if not self._hourly:
+            return rows[np.cumsum(np.maximum(self._states.hours[rows], 1e-6)) / 365 > self.allowed[0] + 1e-12]
+        by_day = np.argsort(rows // 24, kind="stable")
+        days = rows[by_day] // 24
+        place_in_day = np.arange(len(days)) - np.searchsorted(days, days)
+        return rows[np.sort(by_day[place_in_day >= self.allowed[days]])]
 
     def finding(self, sweep: Sweep, describe: Callable[[int], str]) -> Finding:
         """Describe the worst day."""

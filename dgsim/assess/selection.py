@@ -32,8 +32,8 @@ class Selection:
     corners: Ints
 
 
-def select(study: Study, states: States, network: Network, sweeps: int = 1) -> Selection:
-    """Choose the states to solve, for work that sweeps them about `sweeps` times."""
+def select(study: Study, states: States, network: Network) -> Selection:
+    """Choose the states to solve."""
     coordinates = states.coordinates()
     priced = study.economics is not None and study.economics.price is not None
     price = present_price(study.economics, states) if study.economics and priced else None
@@ -53,7 +53,7 @@ def select(study: Study, states: States, network: Network, sweeps: int = 1) -> S
     guide, guide_hours = _with_idle(rows, hours, extremes)
 
     final = study.states.final
-    affordable = FULL_SWEEP_EFFORT // (effort * sweeps)
+    affordable = FULL_SWEEP_EFFORT // effort
     if (
         study.states.method == "hourly"
         or few

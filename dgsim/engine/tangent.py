@@ -225,7 +225,7 @@ class Linearised:
         )
         self.tangent = Tangent(
             self._jacobian(feeder, d_current, frozen),
-            self._injection(probes),
+            self.injection(probes),
             network.voltages_pu(volts),
             d_pu.real.tocsr(),
             self._current[shared.watched] / shared.amps,
@@ -356,7 +356,8 @@ class Linearised:
                 parts.append((at[moved] - 1, 2 * by[moved] - offset, -slope[moved]))
         return parts
 
-    def _injection(self, probes: Probes) -> Sparse:
+    def injection(self, probes: Probes) -> Sparse:
+        """Return the map from kW at some probes to the currents at the nodes."""
         ends, ratios = probes.ends, np.array(probes.ratios)
         share = 1000 / np.bincount(probes.owner)[probes.owner]
         across = self._volts[ends[:, 0]] - self._volts[ends[:, 1]]

@@ -21,11 +21,13 @@ _STAGING, _COMMITTED = ".dgsim-staging-", ".dgsim-committed"
 _OBSOLETE = "obsolete.json"
 
 
-def prepare(folder: Path) -> None:
-    """Make sure, before long work, that its result can be written."""
+def prepare(folder: Path, *, keep: bool = True) -> None:
+    """Make sure, before long work, that its result can be written. Without `keep`, leave no new folder."""
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        if keep:
+            folder.mkdir(parents=True, exist_ok=True)
+        existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+        tempfile.TemporaryFile(dir=existing).close()
     except OSError as error:
         raise InputError(
             f"{folder}: cannot write a result here ({error.strerror}). Choose another folder."

@@ -189,6 +189,8 @@ def load_result(folder: str | PathLike[str]) -> Any:
         for name, columns in text_columns.items()
     }
     scripts = {
-        Path(name).name: read_bytes(locate(path, Path(name).name)) for name in files if name.endswith(".dss")
+        Path(name).name: read_bytes(locate(path, Path(name).name))
+        for name in files
+        if name.endswith((".dss", ".toml"))
     }
     return kind(summary, tables, scripts)

@@ -9,10 +9,10 @@ import numpy as np
 from dgsim.arrays import Floats, Ints
 from dgsim.inputs.caps import MAX_STATES
 from dgsim.inputs.study import Study, problem
-from dgsim.states.climate import Climate, Spread
+from dgsim.states.climate import Climate, Spread, calendar_seasons
 from dgsim.states.distributions import normal_bins
 from dgsim.states.reduction import keep_moments, lobatto
-from dgsim.states.sources import Sources, calendar_seasons
+from dgsim.states.sources import Sources
 from dgsim.states.table import EVERY_YEAR, HOURS_PER_YEAR, NONE, States
 
 _RTS_HOURS = 8736

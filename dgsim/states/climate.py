@@ -18,11 +18,12 @@ from dgsim.resources.pv import pv_output
 from dgsim.resources.wind import hub_speed, wind_output
 from dgsim.states import distributions as fits
 from dgsim.states.distributions import Bins
-from dgsim.states.table import SEASONS
+from dgsim.states.table import HOURS_PER_YEAR, SEASONS
 
 Equipment = TypeVar("Equipment", Module, Turbine)
 Segment = tuple[int, int] | None  # season and hour; None is the whole year
 
+_MONTH_DAYS = (31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31)
 _DEFAULT_AIR_C = 20.0
 _ONE = Bins(np.zeros(1), np.ones(1))
 
@@ -38,6 +39,11 @@ class Spread(NamedTuple):
 def season_of(month: Ints, southern: bool) -> Ints:
     """Return the place in SEASONS of each month, from 1. Northern winter is December to February."""
     return (month % 12 // 3 + 2 * southern) % 4
+
+
+def calendar_seasons(southern: bool) -> Ints:
+    """Return the season of each hour of the year."""
+    return season_of(np.repeat(np.arange(1, 13), np.array(_MONTH_DAYS) * 24), southern)
 
 
 def equipment_options(study: Study, number: int) -> Sequence[Module | Turbine]:
@@ -237,16 +243,20 @@ class Climate:
 
     def capacity_factors(self) -> Floats:
         """Return each resource's mean output over the states that the study's method makes."""
-        method = self._study.states.method
-        if method == "hourly":
+        if self._study.states.method == "hourly":
             mean: Floats = self.in_order()[0].mean(axis=0)
             return mean
-        segments: list[Segment] = (
-            [None] if method == "annual" else [(s, h) for s in range(4) for h in range(24)]
-        )
-        return np.array([(s := self.spread(segment)).probability @ s.output for segment in segments]).mean(
-            axis=0
-        )
+        return sum((share * s.probability @ s.output for share, s in self._year()), np.zeros(1))
+
+    def mean_sun_kw_m2(self) -> float:
+        """Return the mean horizontal irradiance of the fitted states."""
+        return float(sum(share * s.probability @ s.sun_kw_m2 for share, s in self._year()))
+
+    def _year(self) -> list[tuple[float, Spread]]:
+        if self._study.states.method == "annual":
+            return [(1.0, self.spread(None))]
+        shares = np.bincount(calendar_seasons(self.southern)) / HOURS_PER_YEAR / 24
+        return [(shares[season], self.spread((season, hour))) for season in range(4) for hour in range(24)]
 
 
 def _pooled(mean: Floats, std: Floats, segment: Segment) -> tuple[float, float]:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
-from dgsim.arrays import Floats, Ints
+from dgsim.arrays import Floats
 from dgsim.errors import InputError, suggest
 from dgsim.inputs.profiles import read_classes, read_profile
 from dgsim.inputs.sections import LOAD_CLASSES, LOAD_PROFILES, Module, Turbine
@@ -18,7 +18,7 @@ from dgsim.inputs.study import Study, problem
 from dgsim.inputs.text import read_bytes
 from dgsim.inputs.weather import read_weather
 from dgsim.resources.load import class_curve, rts_seasonal, rts_year
-from dgsim.states.climate import match_site, season_of
+from dgsim.states.climate import calendar_seasons, match_site
 from dgsim.states.table import HOURS_PER_YEAR
 
 if TYPE_CHECKING:
@@ -26,7 +26,6 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-_MONTH_DAYS = (31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31)
 _HALF_YEAR = 26 * 7 * 24
 
 
@@ -54,11 +53,6 @@ class Sources:
 
 def _hash(path: Path) -> str:
     return hashlib.sha256(read_bytes(path)).hexdigest()
-
-
-def calendar_seasons(southern: bool) -> Ints:
-    """Return the season of each hour of the year."""
-    return season_of(np.repeat(np.arange(1, 13), np.array(_MONTH_DAYS) * 24), southern)
 
 
 def read_sources(study: Study) -> Sources:

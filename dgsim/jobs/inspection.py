@@ -1,0 +1,212 @@
+"""Looking at inputs before a study: a model, a weather file, the candidates; and a first study file."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import math
+import os
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import dsscases
+from dgsim.assess.limits import written_ceilings
+from dgsim.engine.feeder import FAILURES, REMEDIES, SOLVED, Conditions
+from dgsim.engine.loader import Setup
+from dgsim.engine.pool import Pool
+from dgsim.engine.shapes import read_shapes
+from dgsim.engine.snapshot import describe, snapshot
+from dgsim.engine.sweep import Batch, sweep
+from dgsim.errors import InputError
+from dgsim.inputs.script import read_script
+from dgsim.inputs.sections import LimitsSection
+from dgsim.inputs.study import Study, find_model
+from dgsim.jobs import advice, record
+from dgsim.jobs.session import StudyLike, opened
+from dgsim.search import screens
+from dgsim.search.judge import Judge
+from dgsim.search.space import Space
+from dgsim.states.climate import Climate
+from dgsim.states.sources import read_sources
+
+_LEVELS = np.array([1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3])
+
+
+def check(model: str | PathLike[str]) -> dict[str, Any]:
+    """Return what a model holds, its base case, and everything that would mislead a study."""
+    script = read_script(find_model(model))
+    with Pool(Setup(script), workers=1) as pool:
+        loaded = pool.call(describe)
+        network = loaded.network
+        conditions = np.array([Conditions(level) for level in _LEVELS])
+        status = sweep(
+            pool, network, Batch((), conditions, np.zeros((len(_LEVELS), 0), complex)), None
+        ).status
+        solved = pool.call(snapshot, Conditions()) if status[0] == SOLVED else None
+    warnings = [
+        f"At {', '.join(f'{level:.0%}' for level in _LEVELS[status == failure])} of the load as written "
+        f"{FAILURES[failure]}. {REMEDIES[failure]}"
+        for failure in FAILURES
+        if (status == failure).any()
+    ]
+    warnings += [*loaded.warnings, *advice.about_model(loaded, [solved] if solved else [])]
+    if solved is not None:
+        rows = np.concatenate([-solved.pu, solved.pu, solved.loading])
+        warnings += advice.about_limits(
+            network, rows, written_ceilings(LimitsSection(), network), no_worse=True
+        )
+    if not network.load_kw:
+        warnings.append("The model has no load, so generation can only add loss. Redirect to its loads.")
+    summary = record.feeder_summary(network) | {
+        "model": script.master,
+        "load_kvar": network.load_kvar,
+        "frequency_hz": network.frequency_hz,
+        "levels_kv": sorted(
+            {float(f"{bus.kv_ln * math.sqrt(3):.4g}") for bus in network.buses if bus.phases}
+        )[::-1],
+        "elements": network.counts,
+        "candidates": len(network.default_candidates()),
+        "solves_at_every_level": bool((status == SOLVED).all()),
+        "loss_kw": solved and solved.loss_kw,
+        "source_kw": solved and solved.source_kw,
+        "vmin_pu": solved and solved.pu.min(),
+        "vmax_pu": solved and solved.pu.max(),
+        "max_loading": solved and solved.loading.max(initial=0),
+        "warnings": warnings,
+    }
+    return dict(record.plain(summary))
+
+
+def weather(file: str | PathLike[str], **keys: Any) -> dict[str, Any]:
+    """Return what a weather file holds, and the default equipment's capacity factors on its fitted states.
+
+    `keys` are those of a study's [weather] table, for what the file does not say.
+    """
+
+    def study_of(*resources: dict[str, Any]) -> Study:
+        return Study(feeder={"model": "ieee33"}, weather={"file": file, **keys}, resource=resources)
+
+    data = read_sources(study_of({"kind": "firm"})).weather
+    assert data is not None
+    latitude = getattr(data, "latitude", None)
+    resources: list[dict[str, Any]] = [{"kind": "wind"}] * (data.mean_wind_m_s is not None)
+    if data.mean_ghi_w_m2 is not None:
+        resources.append({"kind": "pv"})
+        if latitude is not None and getattr(data, "longitude", None) is not None:
+            resources.append({"kind": "pv", "name": "pv_tilted", "tilt_deg": round(abs(latitude))})
+    factors, fitted_ghi, warnings = {}, None, list(data.warnings)
+    try:
+        study = study_of(*resources)
+        ranked = read_sources(study).equipment
+        factors = {study.resource[number].name: best[0][1] for number, best in ranked.items()}
+        if data.mean_ghi_w_m2 is not None:
+            fitted_ghi = 1000 * Climate(study, data, {}, with_sun=True).mean_sun_kw_m2()
+    except InputError as error:
+        warnings.append(f"No states can be fitted: {error}")
+    summary = {
+        "file": str(file),
+        "format": data.format,
+        "hours": data.hours,
+        **{key: getattr(data, key, None) for key in ("latitude", "longitude", "utc_offset")},
+        "mean_ghi_w_m2": data.mean_ghi_w_m2,
+        "fitted_mean_ghi_w_m2": fitted_ghi,
+        "mean_wind_m_s": data.mean_wind_m_s,
+        "wind_height_m": data.wind_height_m,
+        "capacity_factors": factors,
+        "warnings": warnings,
+    }
+    return dict(record.plain(summary))
+
+
+def screen(study: StudyLike) -> pd.DataFrame:
+    """Score each candidate bus by every screen that applies; higher is better, and the best saving is first."""
+    with opened(study, None, None, None) as case:
+        judge, space = Judge(case), Space(case, case.candidates(), None)
+        names = ["loss-saving", "loss-sensitivity", *["vri"] * (case.study.load.growth > 0)]
+        columns = {name.replace("-", "_"): screens.scores(judge, space, name) for name in names}
+    return pd.DataFrame({"bus": space.buses, **columns}).sort_values(
+        "loss_saving", ascending=False, ignore_index=True
+    )
+
+
+def write_first_study(model: str, path: Path) -> None:
+    """Write a study that runs as it is, with sizes to suit the model. An existing file is left alone."""
+    refusal = InputError(f"{path}: this file exists, and is left as it is. Name another with --out.")
+    if path.exists():
+        raise refusal
+    found = check(model)
+    master = find_model(model)
+    with Pool(Setup(read_script(master), shapes="model"), workers=1) as pool:
+        shaped = pool.call(read_shapes).shaped_kw > 0.5 * found["load_kw"]
+    name = model.lower() if model.lower() in dsscases.names() else master.as_posix()
+    if name == master.as_posix():
+        with contextlib.suppress(ValueError):  # on Windows, another drive has no relative path
+            name = Path(os.path.relpath(master.resolve(), path.resolve().parent)).as_posix()
+            name = f"./{name}" if name.lower() in dsscases.names() else name
+    profile = "model" if shaped else "rts-seasonal"
+    load_kw = found["load_kw"] if found["load_kw"] > 0 else 1000
+    unit_kw = _round_figure(load_kw / 50)
+    text = _FIRST_STUDY.format(
+        model=json.dumps(name, ensure_ascii=False),
+        load_kw=found["load_kw"],
+        profile=json.dumps(profile if found["solves_at_every_level"] else "peak").ljust(15),
+        unit_kw=f"{unit_kw:g}".ljust(15),
+        max_kw=f"{unit_kw * math.ceil(0.6 * load_kw / unit_kw):g}".ljust(16),
+        candidates=found["candidates"],
+    )
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("x", encoding="utf-8") as file:
+            file.write(text)
+    except FileExistsError:
+        raise refusal from None
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be written ({error.strerror}). Name another place with --out."
+        ) from None
+
+
+def _round_figure(value: float) -> float:
+    """Return the largest 1, 2 or 5 times a power of ten that is not above a value."""
+    power = 10.0 ** math.floor(math.log10(max(value, 0.1)))
+    return max(digit * power for digit in (1, 2, 5) if digit * power <= max(value, power))
+
+
+_FIRST_STUDY = """\
+# A dgsim study. Run it with: dgsim run <this file>
+# Paths are relative to this file. docs/study-file.md in dgsim's source lists every key.
+
+[feeder]
+model = {model}
+
+[load]                    # the model has {load_kw:,.0f} kW as written
+profile = {profile} # "peak", "rts", "rts-seasonal", "model" (its own shapes), or a table's path
+
+[[resource]]
+name = "biomass"
+kind = "firm"             # constant output
+unit_kw = {unit_kw} # sizes are multiples of this; remove it for any size
+max_kw = {max_kw} # per bus
+
+# For PV or wind, name a weather file (TMY3, EPW, NSRDB, PVGIS, NASA POWER or a table):
+# [weather]
+# file = "site.csv"
+#
+# [[resource]]
+# name = "pv"
+# kind = "pv"             # or "wind"
+
+[limits]                  # these hold in every state
+vmin_pu = 0.95
+vmax_pu = 1.05
+max_loading = 1.0         # of the normal rating
+existing = "no-worse"     # limits that are broken already may not get worse; or "strict"
+
+[search]
+sites = 3                 # at most this many buses
+# candidates = ["a", "b"] # omitted: all {candidates:,} three-phase primary buses
+"""

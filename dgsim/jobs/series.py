@@ -1,0 +1,214 @@
+"""Jobs that run several studies and put them in one table."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Iterable
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal
+
+import pandas as pd
+
+from dgsim.errors import DgsimError, InputError
+from dgsim.inputs.study import Study, problem
+from dgsim.jobs import record
+from dgsim.jobs.folder import prepare
+from dgsim.jobs.hosting import hosting
+from dgsim.jobs.planning import run
+from dgsim.jobs.results import FORMAT, PlanResult, TableResult
+from dgsim.jobs.session import Folder, StudyLike, as_study
+from dgsim.progress import Progress, silent
+
+_MAX_MIXED_RESOURCES = 6
+
+
+def scenarios(
+    study: StudyLike,
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> TableResult:
+    """Run every combination of the study's resources, with their own sizes and with continuous ones."""
+    study = as_study(study)
+    if len(study.resource) > _MAX_MIXED_RESOURCES:
+        raise problem(
+            study, "resource", f"scenarios combines at most {_MAX_MIXED_RESOURCES} resources. Keep fewer."
+        )
+    names = [resource.name for resource in study.resource]
+    can_relax = study.search.method != "brute-force" and all(r.switching != "unit" for r in study.resource)
+    results: dict[tuple[str, str], PlanResult] = {}
+    for count in range(1, len(names) + 1):
+        for mix in itertools.combinations(study.resource, count):
+            label = " + ".join(resource.name for resource in mix)
+            relaxed = [resource.model_copy(update={"unit_kw": ()}) for resource in mix]
+            options = {"workers": workers, "scheduler": scheduler, "progress": _labelled(progress, label)}
+            results[label, "discrete"] = run(study.replace(resource=mix), **options)  # type: ignore[arg-type]
+            if can_relax:
+                same = not any(resource.unit_kw for resource in mix)
+                results[label, "relaxed"] = (
+                    results[label, "discrete"] if same else run(study.replace(resource=relaxed), **options)  # type: ignore[arg-type]
+                )
+    base = next(iter(results.values())).base["loss_mwh"]
+    rows = [{"scenario": "none", "sizes": "discrete", "loss_mwh": base, "loss_saved": 0.0}]
+    for (label, sizes), result in results.items():
+        built = result.plan.groupby("resource")["kw"].sum()
+        rows.append(
+            {
+                "scenario": label,
+                "sizes": sizes,
+                **_figures(result),
+                **{f"{n}_kw": built.get(n, 0.0) for n in names},
+            }
+        )
+    table = pd.DataFrame(rows).fillna({f"{name}_kw": 0.0 for name in names} | {"buses": "", "status": "base"})
+    feasible = table[(table["sizes"] == "discrete") & table["status"].isin(["complete", "incomplete"])]
+    answer = "No scenario has a feasible plan."
+    if len(feasible):
+        best = feasible.iloc[int(feasible["loss_mwh"].argmin())]
+        answer = f"The least annual loss comes with {best['scenario']}: {best['loss_mwh']:,.1f} MWh, from {base:,.1f}."
+    plans = pd.concat([r.plan.assign(scenario=label, sizes=sizes) for (label, sizes), r in results.items()])
+    return _combined("scenarios", study, answer, results.values(), table, plans, len(feasible) > 0)
+
+
+def site_benefit(
+    study: StudyLike,
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> TableResult:
+    """Run the study with one site, then two, up to `search.sites`, and find the number that pays best.
+
+    Benefit is as Shukla et al. (2010) define it: the value of the loss saved over the horizon, less
+    investment and O&M. The energy generated earns nothing.
+    """
+    study = as_study(study)
+    if study.economics is None or study.economics.price is None:
+        raise problem(
+            study, "economics.price", "missing, but the benefit of sites needs it. Add the price per kWh."
+        )
+    if study.search.sites is None:
+        raise problem(study, "search.sites", "missing. Give the most sites to try.")
+    results, rows = {}, []
+    for sites in range(1, study.search.sites + 1):
+        told = _labelled(progress, f"{sites} of {study.search.sites} sites")
+        results[sites] = result = run(
+            study.replace(search={"sites": sites}), workers=workers, scheduler=scheduler, progress=told
+        )
+        money = result.economics
+        cost = money["investment"] + money["om"]
+        gains = {"loss_value": money["loss"], "cost": cost, "benefit": money["loss"] - cost}
+        rows.append({"sites": sites, **_figures(result), "kw": result.plan["kw"].sum(), **gains})
+    table = pd.DataFrame(rows)
+    feasible = table[table["status"] != "infeasible"]
+    best = feasible.iloc[int(feasible["benefit"].argmax())] if len(feasible) else None
+    answer = "No number of sites has a feasible plan."
+    if best is not None:
+        pays = "pays best" if best["benefit"] > 0 else "loses least"
+        answer = f"Of 1 to {study.search.sites} sites, {best['sites']} {pays}: a benefit of {best['benefit']:,.0f}."
+    plans = pd.concat([result.plan.assign(sites=sites) for sites, result in results.items()])
+    combined = _combined("sites", study, answer, results.values(), table, plans, best is not None)
+    combined.summary["best_sites"] = None if best is None else int(best["sites"])
+    return combined
+
+
+def batch(
+    study: StudyLike,
+    models: Iterable[str | PathLike[str]],
+    *,
+    job: Literal["run", "hosting"] = "run",
+    out: Folder = None,
+    resume: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> TableResult:
+    """Run a study, or its hosting capacity, on each of some models. One that fails is a row with its cause.
+
+    With `out`, each model's result goes into a folder of its own there, beside the summary.
+    """
+    study = as_study(study)
+    listed = [models] if isinstance(models, str | PathLike) else list(models)
+    if not listed or job not in ("run", "hosting"):
+        raise InputError('Name at least one model, and "run" or "hosting" as the job.')
+    if out is not None:
+        prepare(Path(out))
+    rows = []
+    for number, model in enumerate(listed, start=1):
+        name = (
+            f"{number:03d}-" + re.sub(r"[^\w-]+", "_", "-".join(Path(model).with_suffix("").parts[-2:]))[-60:]
+        )
+        row: dict[str, Any] = {"model": str(model), "status": "failed", "cause": "", "folder": ""}
+        options: dict[str, Any] = {"out": out and Path(out) / name, "resume": resume, "workers": workers}
+        options |= {
+            "scheduler": scheduler,
+            "progress": _labelled(progress, f"{number}/{len(listed)} {Path(model).name}"),
+        }
+        try:
+            one = study.replace(feeder={"model": model})
+            if job == "run":
+                result = run(one, **options)
+                row |= {
+                    "base_loss_mwh": result.base["loss_mwh"],
+                    **_figures(result),
+                    "kw": result.plan["kw"].sum(),
+                }
+                row["cause"] = "" if result.feasible else result.answer
+            else:
+                row["status"] = "complete"
+                for resource, kw in hosting(one, **options).hosting.groupby("resource", sort=False)["kw"]:
+                    row |= {f"{resource}_{figure}_kw": kw.agg(figure) for figure in ("min", "median", "max")}
+            row["folder"] = name if out is not None else ""
+        except DgsimError as error:
+            row["cause"] = " ".join(str(error).split())
+        rows.append(row)
+    table = pd.DataFrame(rows).fillna({"buses": ""})
+    failed = int(table["status"].isin(["failed", "infeasible"]).sum())
+    answer = f"{len(table) - failed:,} of {len(table):,} feeders gave an answer."
+    combined = _combined("batch", study, answer, [], table, None, not failed)
+    if out is not None:
+        combined.save(out)
+    return combined
+
+
+def _labelled(progress: Progress | None, label: str) -> Progress:
+    return lambda stage, done, total: (progress or silent)(f"{label}: {stage}", done, total)
+
+
+def _figures(result: PlanResult) -> dict[str, Any]:
+    before, complete = result.base["loss_mwh"], result.summary["search"]["complete"]
+    found = {
+        "loss_mwh": result.loss_mwh,
+        "loss_saved": 1 - result.loss_mwh / before if before else 0.0,
+        "buses": " ".join(dict.fromkeys(result.plan["bus"])),
+        "status": ("complete" if complete else "incomplete") if result.feasible else "infeasible",
+    }
+    return found | (
+        {"npv": result.economics["npv"]} if result.summary["study"]["search"]["objective"] == "npv" else {}
+    )
+
+
+def _combined(
+    job: str,
+    study: Study,
+    answer: str,
+    results: Iterable[PlanResult],
+    table: pd.DataFrame,
+    plans: pd.DataFrame | None,
+    succeeded: bool,
+) -> TableResult:
+    each = list(results)
+    summary = {
+        "format": FORMAT,
+        "job": job,
+        "answer": answer,
+        "succeeded": succeeded,
+        "warnings": list(dict.fromkeys(warning for result in each for warning in result.warnings)),
+        "study": study.model_dump(mode="json", exclude_none=True),
+        **({key: each[-1].summary[key] for key in ("inputs", "versions")} if each else {}),
+    }
+    tables = {"summary": table} | ({} if plans is None else {"plans": plans.reset_index(drop=True)})
+    return TableResult(record.plain(summary), tables)
