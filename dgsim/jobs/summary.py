@@ -214,7 +214,7 @@ def _limit_findings(case: Case, outcome: Outcome) -> dict[str, list[limits.Findi
     if outcome.plan and (reverse := case.reversal.binding(solved, 0.02 * case.peak_kw, when)):
         binding.append(reverse)
     bare = np.maximum(limits.written_ceilings(case.study.limits, network), base.peak)
-    used = np.flatnonzero((solved.peak > bare + TOLERANCE) & (solved.peak <= case.ceilings + TOLERANCE))
+    used = np.flatnonzero((solved.peak > bare + 5e-5) & (solved.peak <= case.ceilings + TOLERANCE))
     return {
         "violations": case.violations(outcome, _SHOWN_VIOLATIONS),
         "binding": binding,

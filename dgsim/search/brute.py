@@ -8,7 +8,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dgsim.arrays import Floats
 from dgsim.assess.control import TOLERANCE
 from dgsim.assess.hourly import Outcome
 from dgsim.assess.limits import broken_caps
@@ -37,15 +36,7 @@ def refuse_if_too_large(space: Space) -> int:
                 "missing, so there is no end to the sizes that brute-force would list. Add it, or "
                 "limits.max_bus_kw or max_total_kw.",
             )
-    ways = [1] + [0] * space.most_buses  # plans by the number of buses that they use
-    choices: dict[int, int] = {}
-    for bus, members in enumerate(space.members):
-        if len(members) not in choices:
-            every = math.prod(len(grid) for grid in _grids(space, bus))
-            choices[len(members)] = len(_options(space, bus)) if every <= MAX_BRUTE_FORCE_PLANS else every - 1
-        for used in range(space.most_buses, 0, -1):
-            ways[used] += ways[used - 1] * choices[len(members)]
-    count, states = sum(ways), len(case.states)
+    count, states = space.count_plans(), len(case.states)
     if count > MAX_BRUTE_FORCE_PLANS or count * states * case.network.nodes > MAX_BRUTE_FORCE_WORK:
         shown = f"{count:,}" if count < 10**24 else f"more than 10^{int(math.log10(count))}"
         raise problem(
@@ -75,7 +66,8 @@ def brute_force(judge: Judge, space: Space) -> None:
                 judge.check_time()
             kept = sorted(kept, key=lambda trial: (max(trial.excess, 0), trial.value))[:200]
     finally:
-        judge.trials.update((trial.plan, trial) for trial in kept)
+        for trial in kept:
+            judge.add(trial)
 
 
 def _solve(judge: Judge, plans: list[Plan]) -> Iterator[Sweep]:
@@ -105,23 +97,9 @@ def _trial(judge: Judge, plan: Plan, solved: Sweep) -> Trial:
     )
 
 
-def _grids(space: Space, bus: int) -> list[Floats]:
-    return [
-        grid for variable in space.members[bus] if (grid := space.grids[space.kind[variable]]) is not None
-    ]
-
-
-def _options(space: Space, bus: int) -> Floats:
-    """Return every way to build something at a bus."""
-    grids = _grids(space, bus)
-    sizes = np.stack(np.meshgrid(*grids, indexing="ij"), axis=-1).reshape(-1, len(grids))[1:]
-    rows = space.at_bus(bus)
-    return sizes[(sizes @ rows.matrix.T <= rows.high + 1e-6).all(axis=1)]
-
-
 def _every_plan(space: Space) -> Iterator[Plan]:
     yield ()
-    options = [_options(space, bus) for bus in range(len(space.buses))]
+    options = [space.options(bus) for bus in range(len(space.buses))]
     for used in range(1, space.most_buses + 1):
         for buses in itertools.combinations(range(len(space.buses)), used):
             variables = space.variables(buses)

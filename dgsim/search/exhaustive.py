@@ -24,6 +24,7 @@ _MAX_ROUNDS = 12
 _MAX_BUSES = 800
 _MAX_VARIABLES = 3000
 _MAX_BOUND_VARIABLES = 2100
+_SMALL_SPACE = 200_000
 _STEP_JITTER = 0.025  # two tap steps move the loss behind them by about this share
 _SLACKS_PU = {False: (0.0, 0.001, 0.003), True: (0.0, 0.003, 0.008, 0.02)}  # by whether controls step
 
@@ -104,7 +105,7 @@ class Exhaustive:
 
     def margin(self) -> float:
         """Return how much better than the model says a plan may turn out."""
-        return max(2 * self._error, self._loss_scale() * (_STEP_JITTER if self._steps else 1e-3))
+        return max(2 * self._error, self._loss_scale() * (_STEP_JITTER if self._steps else 2e-4))
 
     def _explore(self, ranking: Ranking, listing: bool) -> Plan | None:
         """Solve the model's best plans, and return the very best, feasible or not."""
@@ -124,7 +125,7 @@ class Exhaustive:
                 solved.append(self.attempt(program, solution))
         if listing:
             worst = judge.best_value() if judge.best() else found[0].value if found else math.inf
-            slack = max(self.margin(), 0.02 * self._loss_scale())
+            slack = self._reach(space)
             count = len(solved)
             for rank, solution in enumerate(ranking.plans(sets, worst + slack, lambda: worst + slack)):
                 first = first if rank or judge.best() else program.plan(solution)
@@ -134,6 +135,11 @@ class Exhaustive:
                 solved.append(self.attempt(program, solution))
             self._polish_best_of(solved, space)
         return first
+
+    def _reach(self, space: Space) -> float:
+        """Return how far behind the winner to list plans. Among very many sets, only those ahead of it."""
+        many = math.comb(len(space.buses), space.most_buses) > _SMALL_SPACE
+        return 1e-5 * self._loss_scale() if many else self.margin()
 
     def _promising(self, solution: Solution) -> bool:
         return solution.value < self._judge.best_value() + self.margin()
@@ -231,7 +237,8 @@ class Exhaustive:
             allowance = BUDGET if last else (BUDGET + judge.effort) / 2
             cutoff = judge.best_value() + self.margin()
             patience = _patience(model.space)
-            for solution in ranking.plans(sets, cutoff, lambda: cutoff):  # noqa: B023
+            listed = cutoff if patience > _SHORTLIST else None
+            for solution in ranking.plans(sets, listed, lambda: cutoff):  # noqa: B023
                 if judge.effort > allowance or not solution.feasible or patience == 0:
                     break
                 if ranking.program.plan(solution) not in judge.trials:
@@ -256,7 +263,5 @@ class Exhaustive:
 
 
 def _patience(space: Space) -> int:
-    """On a fine grid the winner has endless near twins, and solving them teaches nothing."""
-    steps = [float(grid[1]) for grid in space.grids if grid is not None and len(grid) > 1]
-    fine = not space.discrete.all() or min(steps, default=0) < 0.01 * space.unit_kw
-    return 60 if fine else 3000
+    """Return how many doubtful plans to solve. In a large space the winner has endless near twins."""
+    return 3000 if space.discrete.all() and space.count_plans() <= _SMALL_SPACE else 25

@@ -6,6 +6,8 @@ reported figures, and any state that it fails there joins the guide states.
 
 from __future__ import annotations
 
+import heapq
+import itertools
 import math
 import time
 from collections.abc import Callable
@@ -75,6 +77,8 @@ class Judge:
         self._start = np.where(base.peak <= case.ceilings + TOLERANCE, base.peak, -np.inf)
         self.ceilings = np.maximum(case.ceilings, np.minimum(self._start, case.ceilings) + TOLERANCE)
         self.trials: dict[Plan, Trial] = {}
+        self._leaders: list[tuple[float, int, Trial]] = []
+        self._order = itertools.count()
         self.effort = 0
         self.lessons = 0
         self.deadline = math.inf
@@ -115,13 +119,14 @@ class Judge:
             return known
         if plan:
             self.check_time()
-        trial = self.trials[plan] = Trial(plan, lessons=self.lessons)
+        trial = Trial(plan, lessons=self.lessons)
         broken = limits.broken_caps(plan, self.case.caps)
         if broken:
             trial.excess = 0.1 * max(abs(b.value - b.bound) / max(b.value, b.bound) for b in broken)
         else:
             self._solve(trial)
             self.case.progress("Searching", len(self.trials), 0)
+        self.add(trial)
         return trial
 
     def _solve(self, trial: Trial) -> None:
@@ -169,11 +174,19 @@ class Judge:
 
     def best(self) -> Trial | None:
         """Return the best plan that holds on the guide states as they now are."""
-        while feasible := [trial for trial in self.trials.values() if trial.feasible]:
-            trial = min(feasible, key=lambda trial: trial.value)
-            if self.trial(trial.plan) is trial:
+        while self._leaders:
+            trial = self._leaders[0][2]
+            if trial.feasible and self.trial(trial.plan) is trial:
                 return trial
+            self._leaders = [entry for entry in self._leaders if entry[2] is not trial]
+            heapq.heapify(self._leaders)
         return None
+
+    def add(self, trial: Trial) -> None:
+        """Remember a plan that has been solved."""
+        self.trials[trial.plan] = trial
+        if trial.feasible:
+            heapq.heappush(self._leaders, (trial.value, next(self._order), trial))
 
     def best_value(self) -> float:
         """Return the value to beat."""
@@ -252,14 +265,15 @@ class Judge:
         case = self.case
         if len(self.rows) < len(case.states) and winner.outcome is not None:
             error = abs(case.value(winner.outcome) - winner.value)
-            margin = max(3 * error, self.loss_value * (5e-3 if case.network.steps else 0))
+            jumpy = case.network.steps and error > 1e-7 * self.loss_value
+            margin = max(3 * error, self.loss_value * 5e-3 * jumpy)
             affordable = BUDGET // 2 // (_PLAN_EFFORT + len(case.states) * solve_effort(case.network))
             near = [
                 trial
                 for trial in self.ranked()
                 if trial.value < winner.value + margin and trial is not winner
             ]
-            for trial in near[: min(affordable, 40)]:
+            for trial in near[: min(affordable, 40 if jumpy else 3)]:
                 if time.perf_counter() < self.deadline:
                     self.confirm(trial)
         confirmed = [(case.value(t.outcome), t) for t in self.ranked() if t.outcome is not None]

@@ -224,6 +224,30 @@ class Space:
             )
         return self._local[count]
 
+    def options(self, bus: int) -> Floats:
+        """Return every way to build something at a bus whose sizes are all discrete."""
+        grids = self._grids_at(bus)
+        sizes = np.stack(np.meshgrid(*grids, indexing="ij"), axis=-1).reshape(-1, len(grids))[1:]
+        rows = self.at_bus(bus)
+        return sizes[(sizes @ rows.matrix.T <= rows.high + 1e-6).all(axis=1)]
+
+    def count_plans(self) -> int:
+        """Return the number of discrete plans, before the limits on totals rule any out."""
+        ways = [1] + [0] * self.most_buses  # by the number of buses used
+        choices: dict[int, int] = {}
+        for bus, members in enumerate(self.members):
+            if len(members) not in choices:
+                every = math.prod(map(len, self._grids_at(bus)))
+                choices[len(members)] = len(self.options(bus)) if 1 < every <= MAX_SIZES else every - 1
+            for used in range(self.most_buses, 0, -1):
+                ways[used] += ways[used - 1] * choices[len(members)]
+        return sum(ways)
+
+    def _grids_at(self, bus: int) -> list[Floats]:
+        return [
+            grid for variable in self.members[bus] if (grid := self.grids[self.kind[variable]]) is not None
+        ]
+
     def in_feeder_order(self) -> list[int]:
         """Return the buses depth first from the source, so that neighbours in the list lie near each other."""
         network = self.case.network
