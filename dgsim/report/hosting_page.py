@@ -1,0 +1,153 @@
+"""The page of hosting capacity."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullLocator
+
+from dgsim.jobs.results import Result
+from dgsim.report import basis, canvas, maps
+from dgsim.report.blocks import (
+    MISSING,
+    Block,
+    Notice,
+    Page,
+    Picture,
+    Table,
+    Tile,
+    counted,
+    limit_name,
+    number,
+)
+from dgsim.report.layout import Layout, lay_out
+
+_WHOLE_TABLE_ROWS = 40
+_SMALLEST, _LARGEST = 15, 5
+_MOST_FOLDED_ROWS = 4000  # over all resources, to keep the file small
+_MOST_DRAWN_RESOURCES = 6
+_MARKERS = "o^sDvP<X"
+_LIMIT_ORDER = ("vmax_pu", "max_loading", "vmin_pu")  # these keep their colours from one report to the next
+
+
+def page(result: Result) -> Page:
+    """Describe a hosting result. The first resource's figures have plain names, and the others' a suffix."""
+    summary, table = result.summary, result.tables["hosting"]
+    layout = lay_out(result.tables["buses"])
+    table = table.assign(state=result.tables["hosting_states"]["state"].to_numpy())
+    table = table.assign(row=layout.find_all(table["bus"])).fillna({"element": "", "state": ""})
+    sections: dict[str, list[Block]] = {}
+    tiles = []
+    for place, (name, rows) in enumerate(table.groupby("resource", sort=False)):
+        blocks = _pictures(layout, rows, f"_{name}" if place else "") if place < _MOST_DRAWN_RESOURCES else []
+        sections[f"Capacity for {name}"] = [*blocks, _stops(rows), *_listing(rows, len(table))]
+        least, most = rows.iloc[int(rows["kw"].argmin())], rows.iloc[int(rows["kw"].argmax())]
+        tiles += [
+            Tile(f"Least for {name}", _size(least), f"at bus {least['bus']}"),
+            Tile(
+                f"Median for {name}",
+                number(rows["kw"].median(), unit="kW"),
+                f"of {counted(len(rows), 'site')}",
+            ),
+            Tile(f"Most for {name}", _size(most), f"at bus {most['bus']}"),
+        ]
+    notices = [
+        Notice(
+            "Each capacity is for one plant on its own.",
+            "They cannot be added up: a plant at one bus changes what the others can take.",
+        )
+    ]
+    if any(warning.startswith("Limits for") for warning in summary["warnings"]):
+        text = "The limits were checked in a reduced set, which includes the extreme ones. See Warnings."
+        notices.append(Notice("Not every operating state was checked.", text))
+    sections["Warnings"] = basis.warnings(summary)
+    sections["Assumptions"] = basis.assumptions(summary)
+    sections["Inputs and versions"] = basis.provenance(summary)
+    return Page("Hosting capacity", sections, True, tiles if len(tiles) <= 3 else tiles[1::3], notices)
+
+
+def _size(row: pd.Series) -> str:
+    return "over " * (row["limit"] == "none") + number(row["kw"], unit="kW")
+
+
+def _pictures(layout: Layout, rows: pd.DataFrame, suffix: str) -> list[Block]:
+    rows = rows[rows["row"] >= 0]
+    if rows.empty:
+        return []
+    least = rows.sort_values("kw", kind="stable").drop_duplicates("row")
+    values = dict(zip(least["row"].tolist(), least["kw"].tolist(), strict=True))
+    ends = {int(least["row"].iloc[end]): _size(least.iloc[end]) for end in (0, -1)}
+    caption = "The largest plant that each candidate bus takes"
+    caption += ", on its weakest phase." if len(least) < len(rows) else "."
+    draw = partial(maps.value_map, layout, values, "Hosting capacity (kW)", ends, high_is_bad=False)
+    return [
+        Picture(f"map{suffix}", draw, f"{caption} {layout.note}"),
+        Picture(
+            f"capacity{suffix}",
+            partial(_against_distance, layout, rows),
+            "Hosting capacity along the feeder, by the limit that stops a larger plant.",
+        ),
+    ]
+
+
+def _against_distance(layout: Layout, rows: pd.DataFrame) -> Figure:
+    low, high = rows["kw"].min(), rows["kw"].max()
+    wide = low > 0 and high > 30 * low
+    figure, (ax,) = canvas.panels(
+        3.0, layout.distance_label, "Hosting capacity (kW)", left_in=1.0, top_in=0.45
+    )
+    size, keys = float(np.clip(60 / len(rows) ** 0.5, 2.5, 6)), []
+    for place, limit in enumerate(dict.fromkeys([*_LIMIT_ORDER, *rows["limit"].unique()])):
+        if len(some := rows[rows["limit"] == limit]):
+            colour, marker = canvas.PALETTE[place % len(canvas.PALETTE)], _MARKERS[place % len(_MARKERS)]
+            canvas.dots(ax, layout.distance[some["row"].to_numpy()], some["kw"], colour, size, limit, marker)
+            keys.append(canvas.key(canvas.name(limit_name(limit), 36), colour, marker))
+    if wide:
+        ax.set_yscale("log")
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1000 * low else (1,)))
+        ax.yaxis.set_minor_locator(NullLocator())
+    else:
+        ax.set_ylim(-0.03 * (high or 1), 1.08 * (high or 1))
+    ax.yaxis.set_major_formatter(canvas.thousands())
+    canvas.legend(figure, keys)
+    return figure
+
+
+def _stops(rows: pd.DataFrame) -> Table:
+    lines = []
+    for limit, count in rows["limit"].value_counts().items():
+        some = rows[rows["limit"] == limit]
+        sizes = (number(some["kw"].min()), number(some["kw"].max()))
+        lines.append([limit_name(str(limit)), f"{count:,}", *sizes, some["element"].mode()[0] or MISSING])
+    return Table(
+        "What stops a larger plant", ("Limit", "Sites", "From kW", "To kW", "Most often at"), "lrrrl", lines
+    )
+
+
+def _listing(rows: pd.DataFrame, all_rows: int) -> list[Block]:
+    def table(title: str, some: pd.DataFrame, note: str = "", folded: bool = False) -> Table:
+        cells = [
+            [bus, "over " * (limit == "none") + number(kw), limit_name(limit), at or MISSING, when or MISSING]
+            for bus, kw, limit, at, when in some[["bus", "kw", "limit", "element", "state"]]
+            .to_numpy()
+            .tolist()
+        ]
+        return Table(title, ("Bus", "kW", "Stopped by", "Where", "When"), "lrlll", cells, note, folded)
+
+    if len(rows) <= _WHOLE_TABLE_ROWS:
+        return [table("Bus by bus", rows)]
+    ranked = rows.sort_values("kw", kind="stable")
+    blocks: list[Block] = [
+        table(f"The {_SMALLEST} smallest", ranked.head(_SMALLEST)),
+        table(
+            f"The {_LARGEST} largest",
+            ranked.tail(_LARGEST)[::-1],
+            f"hosting.csv has all {len(rows):,} sites.",
+        ),
+    ]
+    if all_rows <= _MOST_FOLDED_ROWS:
+        blocks.append(table(f"All {len(rows):,} sites", rows, folded=True))
+    return blocks

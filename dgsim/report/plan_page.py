@@ -1,0 +1,375 @@
+"""The page of run, evaluate and simulate."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from dgsim.jobs.results import Result
+from dgsim.report import basis, canvas, charts, maps, voltages
+from dgsim.report.blocks import (
+    MISSING,
+    Block,
+    Notice,
+    Page,
+    Picture,
+    Table,
+    Tile,
+    counted,
+    limit_name,
+    number,
+)
+from dgsim.report.layout import Layout, lay_out
+
+Summary = Mapping[str, Any]
+Rows = Sequence[Mapping[str, Any]]
+
+_TITLES = {"run": "Generation plan", "evaluate": "Evaluation of a plan", "simulate": "Hourly simulation"}
+_FIGURES = {
+    "loss_mwh": ("Loss, MWh a year", ",.1f"),
+    "source_mwh": ("Net energy from the source, MWh a year", ",.1f"),
+    "generation_mwh": ("Generated, MWh a year", ",.1f"),
+    "curtailed_mwh": ("Curtailed, MWh a year", ",.1f"),
+    "energy_share": ("Generated, as a share of consumption", ".1%"),
+    "vmin_pu": ("Lowest voltage, pu", ".4f"),
+    "vmax_pu": ("Highest voltage, pu", ".4f"),
+    "max_loading": ("Highest loading, of the normal rating", ".1%"),
+    "reverse_hours": ("Reverse flow at the source, hours a year", ",.0f"),
+    "violation_hours": ("Outside the limits, hours a year", ",.1f"),
+    "tap_operations": ("Tap steps a year", ",.0f"),
+    "capacitor_operations": ("Capacitor steps a year", ",.0f"),
+}
+_INDICES = {"ilp": "Real loss", "ilq": "Reactive loss", "ivd": "Voltage deviation", "aimo": "Weighted"}
+_MONEY = {  # with the sign that each has in the net present value
+    "energy": ("Energy available", 1),
+    "curtailment": ("Energy curtailed", -1),
+    "loss": ("Loss saved", 1),
+    "demand": ("Change in demand with voltage", 1),
+    "investment": ("Investment", -1),
+    "om": ("Operation and maintenance", -1),
+}
+_BEHIND = {"npv": ("Lower NPV", ",.0f"), "imo": ("Higher index", ".5f"), "user": ("Higher objective", ",.5g")}
+_MOST_SITES_IN_WORDS = 8
+
+
+def page(result: Result) -> Page:
+    """Describe a plan's result."""
+    summary, tables = result.summary, result.tables
+    layout = lay_out(tables["buses"])
+    closest = summary.get("search", {}).get("closest")
+    sections = {
+        "The closest plan" if closest else "The plan": _plan(summary, layout),
+        "Effect on the feeder" if summary["plan"] else "The feeder as it stands": _effect(summary),
+        "Voltage": _voltage(summary, tables, layout),
+        "Loss": _loss(summary, tables["states"]),
+        "Limits": _limits(summary),
+        "Runner-up plans": _runners_up(summary),
+        "Hour by hour": _hourly(summary, tables),
+        "Economics": _economics(summary, tables),
+        "Warnings": basis.warnings(summary),
+        "Assumptions": basis.assumptions(summary),
+        "Inputs and versions": basis.provenance(summary),
+    }
+    good = summary["with_plan"]["feasible"]
+    return Page(_TITLES[summary["job"]], sections, good, list(_tiles(summary)), list(_notices(summary)))
+
+
+def _sites(plan: Rows) -> str:
+    return counted(len({plant["bus"].partition(".")[0] for plant in plan}), "bus", "buses")
+
+
+def _tiles(summary: Summary) -> Iterator[Tile]:
+    plan, before, after = summary["plan"], summary["base"], summary["with_plan"]
+    if summary.get("incomplete"):
+        return
+    total = number(sum(plant["kw"] for plant in plan), unit="kW")
+    yield Tile("New generation", total, f"at {_sites(plan)}") if plan else Tile("New generation", "None")
+    yield Tile(
+        "Loss a year" + ", estimated" * summary["states"]["estimate"],
+        number(after["loss_mwh"], ",.1f", "MWh"),
+        f"was {number(before['loss_mwh'], ',.1f', 'MWh')}" if plan else "",
+    )
+    now, was = (f"{number(f['vmin_pu'], '.3f')} to {number(f['vmax_pu'], '.3f')}" for f in (after, before))
+    yield Tile("Voltage, pu", now, f"was {was}" if plan else "")
+    if plan and (money := summary.get("economics", {})).get("npv") is not None:
+        years = counted(summary["states"]["years"], "year")
+        yield Tile("Net present value", number(money["npv"]), f"over {years}")
+    else:
+        now, was = (number(f["max_loading"], ".0%") for f in (after, before))
+        yield Tile("Highest loading", now, f"was {was}" if plan else "")
+
+
+def _notices(summary: Summary) -> Iterator[Notice]:
+    states, search = summary["states"], summary.get("search")
+    if summary.get("incomplete"):
+        yield Notice(
+            "The simulation stopped early.",
+            f"It solved {states['solved']:,} of {states['total']:,} hours, so the figures with the plan are not "
+            "those of a year and cannot be compared with the figures without it.",
+        )
+    elif states["estimate"]:
+        yield Notice(
+            "Loss is an estimate.",
+            f"It comes from {states['solved']:,} operating states that stand for all {states['total']:,}, and "
+            "the limits were checked in those states only.",
+        )
+    elif states["solved"] < states["total"]:
+        unsolved = f"{states['total'] - states['solved']:,} of {states['total']:,}"
+        yield Notice("Some states have no solution.", f"OpenDSS could not solve {unsolved} operating states.")
+    if search and not search["complete"]:
+        text = f"A better plan may exist: {search['left_out']}."
+        if search["gap"] is not None:
+            text += (
+                f" On the search's model of the feeder, none is over {number(search['gap'], '.1%')} better."
+            )
+        yield Notice("The search was incomplete.", text)
+    if summary["limits"]["allowance_used"]:
+        yield Notice(
+            "The tap-step allowance was used.",
+            "The plan passes a limit, or the feeder's own worst value, by no more than one step of a regulator "
+            f"or capacitor may cause ({summary['study']['limits']['allowance_pu']:g} pu). See Limits.",
+        )
+    if summary["plan"] and summary["with_plan"]["feasible"] and _outside_written_limits(summary):
+        yield Notice(
+            "The feeder is already outside its limits.",
+            "The plan does not cure all of that. Here, within the limits means no worse than without the plan.",
+        )
+
+
+def _outside_written_limits(summary: Summary) -> bool:
+    """Whether the same limit, as written, is broken both without the plan and with it."""
+    limits = summary["study"]["limits"]
+    return any(
+        all(
+            (value := summary[case][key]) is not None and sign * (value - limits[key]) > 1e-5
+            for case in ("base", "with_plan")
+        )
+        for key, sign in (("vmin_pu", -1), ("vmax_pu", 1), ("max_loading", 1))
+    )
+
+
+def _plan(summary: Summary, layout: Layout) -> list[Block]:
+    closest = summary.get("search", {}).get("closest")
+    plan = closest["plan"] if closest else summary["plan"]
+    caption = "Each disc is a site, and its area shows the nameplate kW." if plan else "Nothing is built."
+    blocks: list[Block] = (
+        ["This plan breaks a limit, and is shown only as a guide."] if closest and plan else []
+    )
+    draw = partial(maps.plan_map, layout, plan, summary["resources"])
+    blocks.append(Picture("map", draw, f"{caption} {layout.note}"))
+    if not plan:
+        return blocks
+    if any("level_kw" in plant for plant in plan):
+        head = ["Bus", "Resource", "Nameplate, kW", "Output at each load level, kW"]
+        rows = [
+            [p["bus"], p["resource"], _kw(p["kw"]), " / ".join(map(_kw, p.get("level_kw", ()))) or MISSING]
+            for p in plan
+        ]
+        return [*blocks, Table("", head, "llrr", rows)]
+    built = [r["name"] for r in summary["resources"] if any(p["resource"] == r["name"] for p in plan)]
+    if len(built) > 6:
+        rows = [[plant["bus"], plant["resource"], _kw(plant["kw"])] for plant in plan]
+        return [*blocks, Table("", ["Bus", "Resource", "Nameplate, kW"], "llr", rows)]
+    sizes = pd.DataFrame(plan).pivot_table("kw", "bus", "resource", "sum", sort=False)[built]
+    sizes.columns = pd.Index([f"{name}, kW" for name in built])
+    if len(built) > 1:
+        sizes.insert(len(built), "Total kW", sizes.sum(axis=1))
+    rows = [[str(bus), *map(_kw, kws)] for bus, *kws in sizes.itertuples()]
+    rows += [["All sites", *map(_kw, sizes.sum())]] * (len(rows) > 1)
+    return [*blocks, Table("", ["Bus", *sizes.columns], "l" + "r" * sizes.shape[1], rows)]
+
+
+def _kw(kw: float) -> str:
+    return number(kw, ",.1f").removesuffix(".0")
+
+
+def _effect(summary: Summary) -> list[Block]:
+    before, after = summary["base"], summary["with_plan"]
+    shown = {
+        key: (label + " (estimate)" * (key == "loss_mwh" and summary["states"]["estimate"]), style)
+        for key, (label, style) in _FIGURES.items()
+        if key == "loss_mwh" or any(abs(case.get(key) or 0) > 1e-9 for case in (before, after))
+    }
+    if not summary["plan"]:
+        rows = [[label, number(before.get(key), style)] for key, (label, style) in shown.items()]
+        return [Table("", ("", "No new generation"), "lr", rows)]
+    whole = not summary.get("incomplete")
+    rows = []
+    for key, (label, style) in shown.items():
+        was, now = before.get(key), after.get(key) if summary["states"]["solved"] else None
+        change = now - was if whole and was is not None and now is not None else None
+        if key == "violation_hours" and summary["study"]["limits"]["existing"] == "no-worse":
+            change = None  # the two are counted against different limits
+        rows.append([label, number(was, style), number(now, style), number(change, f"+{style}")])
+    if whole and summary["study"]["search"]["objective"] == "imo":
+        rows += [
+            [f"{label} index ({key.upper()})", "1.0000", number(after[key], ".4f"), MISSING]
+            for key, label in _INDICES.items()
+        ]
+    note = ""
+    if before["violation_hours"] and summary["study"]["limits"]["existing"] == "no-worse":
+        note = (
+            "Without the plan, hours outside the limits are counted against the limits as written. With it, "
+            "they are the hours in which it breaks a new limit or goes beyond the feeder's own worst value."
+        )
+    head = ("", "Without the plan", "With the plan" if whole else "With it, until the stop", "Change")
+    return [Table("", head, "lrrr", rows, note)]
+
+
+def _voltage(summary: Summary, tables: Mapping[str, pd.DataFrame], layout: Layout) -> list[Block]:
+    table, limits, planned = tables["voltages"], summary["study"]["limits"], bool(summary["plan"])
+    series = {"base_pu": ("Without the plan" if planned else "No new generation", canvas.BEFORE)}
+    series |= {"vm_pu": ("With the plan", canvas.AFTER)} if planned else {}
+    solved = {column: entry for column, entry in series.items() if table[column].notna().any()}
+    blocks: list[Block] = []
+    if solved:
+        caption = (
+            "Voltage at peak load" + ", with every plant at its rated output" * ("vm_pu" in solved) + "."
+        )
+        blocks.append(Picture("voltage", partial(voltages.profile, layout, table, solved, limits), caption))
+    if len(solved) < len(series):
+        blocks.append("OpenDSS found no solution at peak load" + " with the plan." * bool(solved or planned))
+    if summary["states"]["solved"] > 1 and table["lowest_pu"].notna().any():
+        caption = "The lowest and highest voltage that each bus sees, on any phase and in any solved state."
+        blocks.append(
+            Picture("voltage_range", partial(voltages.ranges, layout, table, limits, planned), caption)
+        )
+    return blocks
+
+
+def _loss(summary: Summary, states: pd.DataFrame) -> list[Block]:
+    planned = bool(summary["plan"])
+    if summary["states"]["estimate"]:
+        return [
+            "Loss is not broken down by season and hour, because the reduced set of states stands only for the "
+            'year as a whole. Set states.final = "all" to see it.'
+        ]
+    if "hour" in states and states["hour"].nunique() > 1:
+        caption = "Mean loss in each hour of the day" + ", by season" * ("season" in states) + "."
+        return [Picture("loss", partial(charts.loss_by_hour, states, planned), caption)]
+    if states["load"].nunique() > 1:
+        caption = "The year's loss by load. This study's states have no season or hour."
+        return [Picture("loss", partial(charts.loss_by_load, states, planned), caption)]
+    return []
+
+
+def _findings(title: str, findings: Rows) -> Table:
+    rows = []
+    for found in findings:
+        limit, style, unit = found["limit"], ",.0f", "kW"
+        if limit.endswith("_pu"):
+            style, unit = ".4f", "pu"
+        elif limit in ("max_loading", "max_penetration"):
+            style, unit = ".1%", ""
+        elif limit == "max_reverse_hours":
+            style, unit = ".2f", "h a day"
+        values = [number(found[key], style, unit) for key in ("value", "bound")]
+        if limit == "convergence":
+            values = [counted(int(found["value"]), "state"), MISSING]
+        rows.append([limit_name(limit), found["place"], *values, found["state"] or MISSING])
+    return Table(title, ("Limit", "Where", "Reached", "Allowed", "When"), "llrrl", rows)
+
+
+def _limits(summary: Summary) -> list[Block]:
+    found = summary["limits"]
+    groups = {
+        "Broken by the closest plan": summary.get("search", {}).get("closest", {}).get("violations"),
+        "Broken" + " with no new generation" * (not summary["plan"]): found["violations"],
+        "Binding: these leave no room for more": found["binding"],
+        "Passed, but within the tap-step allowance": found["allowance_used"],
+    }
+    blocks: list[Block] = [_findings(title, findings) for title, findings in groups.items() if findings]
+    if not blocks and summary["with_plan"]["feasible"]:
+        return ["No limit is broken, and none binds."]
+    return blocks
+
+
+def _in_words(plan: Rows, winner: Rows) -> str:
+    """Say what a plan builds, a bus to a line; for a long plan, only where it differs from the winner."""
+    sizes = {(plant["bus"], plant["resource"]): plant["kw"] for plant in plan}
+    lead = []
+    if len({bus for bus, _ in sizes}) > _MOST_SITES_IN_WORDS:
+        best = {(plant["bus"], plant["resource"]): plant["kw"] for plant in winner}
+        sizes = {key: sizes.get(key, 0) for key in best | sizes if sizes.get(key) != best.get(key)}
+        lead = ["As the plan, but for:"]
+    sites = defaultdict(list)
+    for (bus, resource), kw in sizes.items():
+        sites[bus].append(f"{_kw(kw)} kW {resource}")
+    lines = [f"Bus {bus}: {', '.join(plants)}" for bus, plants in sites.items()]
+    if len(lines) > _MOST_SITES_IN_WORDS:
+        lines[_MOST_SITES_IN_WORDS - 1 :] = [f"and {len(lines) - _MOST_SITES_IN_WORDS + 1:,} more buses"]
+    return "\n".join(lead + lines) or "No new generation"
+
+
+def _runners_up(summary: Summary) -> list[Block]:
+    if not summary.get("runners_up"):
+        return []
+    behind = _BEHIND.get(summary["search"]["objective"])
+    capex = {resource["name"]: resource["capex_per_kw"] for resource in summary["study"]["resource"]}
+    priced = any(capex.values())
+    rows = []
+    for rank, other in enumerate(summary["runners_up"], 2):
+        plan = other["plan"]
+        row = [str(rank), _in_words(plan, summary["plan"]), number(sum(plant["kw"] for plant in plan))]
+        row += [number(sum(capex[plant["resource"]] * plant["kw"] for plant in plan))] * priced
+        row += [number(other["behind"], behind[1])] if behind else []
+        rows.append([*row, number(other["loss_mwh_more"], "+,.2f")])
+    head = [
+        "Rank",
+        "Plan",
+        "Total kW",
+        *["Investment"] * priced,
+        *(behind or ())[:1],
+        "More loss, MWh a year",
+    ]
+    note = (
+        "What each gives up against the best plan. These were solved in OpenDSS on the states that guided the "
+        "search; evaluate one to check its limits in every state."
+    )
+    return [Table("", head, "llrrrr", rows, note)]
+
+
+def _hourly(summary: Summary, tables: Mapping[str, pd.DataFrame]) -> list[Block]:
+    if "dispatch" not in tables or not len(tables["states"]):
+        return []
+    dispatch, blocks = tables["dispatch"], list[Block]()
+    # Plants that are switched come first, as only a few fit.
+    plants = sorted(summary["plan"], key=lambda p: (dispatch[p["element"]].nunique() == 1, -p["kw"]))
+    if plants:
+        steady = dispatch[plants[0]["element"]].nunique() == 1
+        caption = "The units running in each hour." + " They never change." * steady
+        most = charts.MOST_SCHEDULE_ROWS if len(dispatch) <= 24 else charts.MOST_SCHEDULE_PANELS
+        if len(plants) > most:
+            caption += f" Of {len(plants):,} plants, {most} are shown; dispatch.csv has them all."
+        blocks.append(Picture("schedule", partial(charts.schedule, dispatch, plants), caption))
+    draw = partial(charts.voltage_in_time, tables["states"], summary["study"]["limits"])
+    caption = "The range of voltage across the feeder" + " with the plan" * bool(plants)
+    caption += ", over all years." if summary["states"]["years"] > 1 else "."
+    return [*blocks, Picture("voltage_time", draw, caption)]
+
+
+def _economics(summary: Summary, tables: Mapping[str, pd.DataFrame]) -> list[Block]:
+    money = summary.get("economics")
+    if not money or not summary["plan"]:
+        return []
+    rows = [
+        [label, number(sign * money[key])] for key, (label, sign) in _MONEY.items() if round(money[key] or 0)
+    ]
+    years = counted(summary["states"]["years"], "year")
+    note = "The study gives no price of energy, so there is no net present value."
+    if money["npv"] is not None:
+        rows.append(["Net present value", number(money["npv"])])
+        simple, discounted = (
+            f"not within {years}" if money[key] is None else f"{money[key]:.1f} years"
+            for key in ("payback_years", "discounted_payback_years")
+        )
+        note = f"Payback: {simple}. Discounted payback: {discounted}."
+    blocks: list[Block] = [Table("", ("", f"Present value over {years}"), "lr", rows, note) if rows else note]
+    if "cash_flow" in tables:
+        caption = "The money of each year. The line ends at the net present value."
+        blocks.append(Picture("cash_flow", partial(charts.cash_flow, tables["cash_flow"]), caption))
+    return blocks
