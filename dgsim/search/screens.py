@@ -120,7 +120,10 @@ class Analytical:
         case, space = self._judge.case, self._space
         every = case.timeline.states
         mean_load = every.hours @ every.load / every.hours.sum()
-        state = every.take(np.array([np.argmin(np.abs(every.load - mean_load))]))
+        # The state is scaled to the mean load, but its make-up stays. Components are zero at the mean make-up.
+        shaped = every.components.shape[1] > 0
+        distance = (every.components**2).sum(axis=1) if shaped else np.abs(every.load - mean_load)
+        state = every.take(distance.argmin(keepdims=True))
         state = replace(
             state, scale=state.scale * mean_load / np.maximum(state.load, 1e-9), output=np.ones((1, 1))
         )
