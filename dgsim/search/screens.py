@@ -21,6 +21,7 @@ from dgsim.search.quadratic import Quadratic
 from dgsim.search.space import Space
 
 _MAX_PLACED = 100  # buses at which the analytical size is tried in OpenDSS
+_CONFIRMED = 5  # buses whose saving at the best size is solved in OpenDSS
 _GOLDEN = 0.381966
 
 
@@ -44,7 +45,7 @@ def loss_scores(judge: Judge, space: Space, plan: Plan, ranking: str) -> Floats:
 
     "loss-sensitivity" is the gain from the first kW. "loss-saving" is the gain at the best size.
     """
-    scores = []
+    scores, plans = [], []
     for start in range(0, len(space.buses), 500):
         buses = range(start, min(start + 500, len(space.buses)))
         part = space.within([*buses, *space.buses_of(plan)])
@@ -53,8 +54,41 @@ def loss_scores(judge: Judge, space: Space, plan: Plan, ranking: str) -> Floats:
         slope, bend = model.gradient + model.hessian @ x, np.maximum(model.hessian.diagonal(), 1e-30)
         size = np.clip(-slope / bend, 0, part.upper - x)
         gain = -slope if ranking == "loss-sensitivity" else -slope * size - bend * size**2 / 2
-        scores += [gain[part.members[part.buses.index(space.buses[bus])]].max() for bus in buses]
-    return np.array(scores)
+        # A plant whose output is chosen per level has a variable for each, and gains in all of them.
+        width = len(part.kinds)
+        nameplate = (
+            np.arange(part.size) // width * width + np.array([k.resource for k in part.kinds])[part.kind]
+        )
+        gain = np.bincount(nameplate, gain, part.size)
+        for bus in buses:
+            best = max(nameplate[part.members[part.buses.index(space.buses[bus])]], key=gain.__getitem__)
+            scores.append(gain[best])
+            grown = x + size * (nameplate == best)
+            grown[best] = grown[nameplate == best].max()
+            plans.append(part.plan(np.flatnonzero(grown), grown[grown != 0]))
+    if ranking == "loss-sensitivity":
+        return np.array(scores)
+    return _confirmed(judge, plan, np.array(scores), plans)
+
+
+def _confirmed(judge: Judge, plan: Plan, savings: Floats, plans: Sequence[Plan]) -> Floats:
+    """Solve the leaders' plans in OpenDSS: the model is a few per cent out, and neighbours are closer than that."""
+    case, states = judge.case, judge.case.states.take(judge.rows)
+
+    def value(built: Plan) -> float:
+        solved = sweep(
+            case.pool, case.network, batch_of(built, case.study.resource, states), None, peaks=False
+        )
+        return float((judge.weights * solved.figures[:, :METRICS]).sum()) + case.cost(built)
+
+    leaders = np.argsort(-savings, kind="stable")[:_CONFIRMED]
+    found = value(plan) - np.array([value(plans[bus]) for bus in leaders])
+    leaders, found = leaders[found > 0], found[found > 0]
+    if len(leaders):
+        # The rest are scaled alike, so that the model's optimism cannot lift them above the leaders.
+        savings = savings * (found / savings[leaders]).min()
+        savings[leaders] = found
+    return savings
 
 
 def scores(judge: Judge, space: Space, ranking: str, plan: Plan = ()) -> Floats:
