@@ -71,6 +71,7 @@ def search(case: Case, objective: Callable[[Outcome], float] | None = None, log:
     switched = any(resource.switching != "none" for resource in case.study.resource)
     dispatched = switched and settings.objective == "npv" and settings.method in ("exhaustive", "optuna")
     judge = Judge(case)
+    every_bus = len(space.buses)
     if settings.screen is not None and settings.method != "sensitivity":
         best_first = np.argsort(-screens.scores(judge, space, settings.screen), kind="stable")
         space = space.within(best_first[: settings.screen_keep].tolist(), settings.sites)
@@ -98,6 +99,9 @@ def search(case: Case, objective: Callable[[Outcome], float] | None = None, log:
         left_out = judge.cut_short or f"the time limit of {settings.time_limit_s:g} s was reached"
     elif switched and not dispatched and settings.method != "brute-force":
         left_out = left_out or "only plans that keep the limits with every turbine running were ranked"
+    if len(space.buses) < every_bus:
+        screened = f"the screen kept only {len(space.buses):,} of the {every_bus:,} candidate buses"
+        left_out = f"{screened}, and {left_out}" if left_out else screened
     closest = case.assess(method.verdict.closest or ()) if outcome is None else None
     return Found(
         outcome,
@@ -106,7 +110,7 @@ def search(case: Case, objective: Callable[[Outcome], float] | None = None, log:
         winner,
         _runners_up(ranked, winner),
         left_out,
-        method.verdict.bound,
+        method.verdict.bound if len(space.buses) == every_bus else None,
         len(space.sites),
         case.pool.power_flows - flows,
         time.perf_counter() - started,
