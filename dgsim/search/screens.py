@@ -59,7 +59,8 @@ def loss_scores(judge: Judge, space: Space, plan: Plan, ranking: str) -> Floats:
         nameplate = (
             np.arange(part.size) // width * width + np.array([k.resource for k in part.kinds])[part.kind]
         )
-        gain = np.bincount(nameplate, gain, part.size)
+        gain = np.bincount(nameplate, gain, part.size).astype(np.float64)
+        part.grids = [None] * width  # rounding to whole units would blur the ranking
         for bus in buses:
             best = max(nameplate[part.members[part.buses.index(space.buses[bus])]], key=gain.__getitem__)
             scores.append(gain[best])
@@ -72,7 +73,7 @@ def loss_scores(judge: Judge, space: Space, plan: Plan, ranking: str) -> Floats:
 
 
 def _confirmed(judge: Judge, plan: Plan, savings: Floats, plans: Sequence[Plan]) -> Floats:
-    """Solve the leaders' plans in OpenDSS: the model is a few per cent out, and neighbours are closer than that."""
+    """Solve the leaders in OpenDSS: neighbours differ by less than the model's error."""
     case, states = judge.case, judge.case.states.take(judge.rows)
 
     def value(built: Plan) -> float:
@@ -99,7 +100,7 @@ def scores(judge: Judge, space: Space, ranking: str, plan: Plan = ()) -> Floats:
 
 
 class Successive:
-    """Place sites one after another by a screen, sizing all so far together each time (Shukla et al. 2010)."""
+    """Place sites one by one by a screen, sizing all so far together each time (Shukla et al. 2010)."""
 
     def __init__(self, judge: Judge, space: Space) -> None:
         self._judge, self._space = judge, space
@@ -154,7 +155,7 @@ class Analytical:
         case, space = self._judge.case, self._space
         every = case.timeline.states
         mean_load = every.hours @ every.load / every.hours.sum()
-        # The state is scaled to the mean load, but its make-up stays. Components are zero at the mean make-up.
+        # Scaling to the mean load keeps a state's make-up. Components are zero at the mean make-up.
         shaped = every.components.shape[1] > 0
         distance = (every.components**2).sum(axis=1) if shaped else np.abs(every.load - mean_load)
         state = every.take(distance.argmin(keepdims=True))
