@@ -9,7 +9,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from matplotlib.figure import Figure
 
 from dgsim.jobs.results import Result
-from dgsim.report import basis, canvas, hosting_page, plan_page
+from dgsim.report import basis, canvas, compare_page, hosting_page, plan_page
 from dgsim.report.blocks import Notice, Page, Picture
 
 __all__ = ["figures", "render"]
@@ -19,6 +19,7 @@ _PAGES = {
     "evaluate": plan_page.page,
     "simulate": plan_page.page,
     "hosting": hosting_page.page,
+    "compare": compare_page.page,
 }
 
 

@@ -33,13 +33,14 @@ def feeder_words(summary: Mapping[str, Any], model: str) -> str:
     """Describe the feeder."""
     feeder = summary["feeder"]
     size = f"{counted(feeder['buses'], 'bus', 'buses')}, {counted(feeder['nodes'], 'node')}"
-    return f"{model}: {size}, {number(feeder.get('load_kw'))} kW of load as written"
+    place = "/".join(PureWindowsPath(model).parts[-2:])  # every model is called Master.dss
+    return f"{place}: {size}, {number(feeder.get('load_kw'))} kW of load as written"
 
 
 def _load(load: Mapping[str, Any]) -> str:
     if "levels" in load:
         pairs = zip(load["levels"], load.get("hours", [8760]), strict=False)
-        text = ", ".join(f"{level:g} of the model's for {hours:,g} h" for level, hours in pairs)
+        text = ", ".join(f"{level * 100:g} % of the model's for {hours:,g} h" for level, hours in pairs)
     elif "classes" in load:
         text = f"By class, from {file_name(load['classes'])}"
     else:
@@ -74,9 +75,7 @@ def _assumptions(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     if limits["existing"] == "no-worse":
         text = "May stay, but not get worse"
         if limits["allowance_pu"]:
-            text += (
-                f"; where taps or capacitors switch, voltages have {limits['allowance_pu']:g} pu of allowance"
-            )
+            text += f"; tap-step allowance {limits['allowance_pu']:g} pu, if taps or capacitors switch"
     yield "Existing violations", text
     if money := study.get("economics"):
         price = money.get("price", "none")

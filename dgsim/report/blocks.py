@@ -31,7 +31,7 @@ _LIMITS = {
 
 @dataclass(frozen=True)
 class Table:
-    """`align` has a letter per column: r for a number, l for text."""
+    """`align` has a letter per column: r for a number, l for text, d for text after a dividing line."""
 
     kind: ClassVar[str] = "table"
     title: str
@@ -102,6 +102,14 @@ def number(value: float | None, style: str = ",.0f", unit: str = "") -> str:
 def counted(count: int, one: str, many: str = "") -> str:
     """Write "1 bus" or "1,200 buses"."""
     return f"{count:,} {one if count == 1 else many or one + 's'}"
+
+
+def place_name(limit: str, place: str) -> str:
+    """Turn a voltage's node, such as "18.3", into words; it could be taken for a number."""
+    bus, *nodes = place.split(".")
+    if limit.endswith("_pu") and nodes and set(nodes) <= {"1", "2", "3"}:
+        return f"Bus {bus}, phase {''.join('ABC'[int(node) - 1] for node in nodes)}"
+    return place or MISSING
 
 
 def limit_name(limit: str) -> str:

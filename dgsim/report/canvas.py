@@ -25,7 +25,8 @@ WIDTH_IN = 8.0
 INK, MUTED, BEFORE, AFTER, LIMIT = "#1f2933", "#5f6b78", "#a3adb8", "#0b66b1", "#c23b22"
 # Told apart with the common kinds of colour blindness.
 PALETTE = ("#0b66b1", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#6b4c9a", "#7a7a35")
-MANY_POINTS = 1500  # past this, markers go into the page as a picture, which is smaller and quicker
+# Past these, markers and lines go into the page as a bitmap, which keeps it small on any feeder.
+MANY_POINTS, MANY_LINES = 500, 2000
 
 _STYLE = {
     "font.size": 9,
@@ -124,7 +125,8 @@ def panels(
         lowest, leftmost = place // columns == rows - 1, place % columns == 0
         ax.tick_params(color=BEFORE, labelcolor=MUTED, labelsize=8.5, labelbottom=lowest, labelleft=leftmost)
         ax.grid(axis="y", color="#e6e9ed", linewidth=0.7)
-        ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        ax.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+        ax.xaxis.set_major_locator(MaxNLocator(10, steps=[1, 2, 5, 10], integer="number" in x_label))
         ax.set_xlabel(x_label if lowest else "")
         ax.set_ylabel(y_label if leftmost else "")
         axes.append(ax)
@@ -146,10 +148,16 @@ def legend(figure: Figure, handles: Sequence[Artist]) -> None:
     )
 
 
-def key(label: str, colour: str, marker: str = "", line: str = "") -> Line2D:
+def key(label: str, colour: str, marker: str = "", dashed: bool = False) -> Line2D:
     """Return a legend's entry: a marker, or else a line."""
-    style = line or ("none" if marker else "-")
-    return Line2D([], [], label=label, color=colour, marker=marker, linestyle=style, markersize=6)
+    entry = Line2D([], [], label=label, color=colour, marker=marker, markersize=6)
+    entry.set_linestyle("none" if marker else "--" if dashed else "-")
+    return entry
+
+
+def series_style(place: int) -> tuple[str, str]:
+    """Return a colour and a marker. The marker tells series apart in a grey print."""
+    return PALETTE[place % len(PALETTE)], "o^sDvP<X"[place % 8]
 
 
 def dots(
@@ -157,7 +165,7 @@ def dots(
 ) -> None:
     """Plot points."""
     (line,) = ax.plot(x, y, marker, color=colour, markersize=size, markeredgewidth=0, label=label)
-    line.set_rasterized(np.size(x) > MANY_POINTS / 3)
+    line.set_rasterized(np.size(x) > MANY_POINTS)
 
 
 def broken(*corners: Floats) -> Floats:
@@ -177,4 +185,4 @@ def voltage_limits(ax: Axes, limits: dict[str, Any], values: ArrayLike) -> list[
     near = [pu for pu in (limits["vmin_pu"], limits["vmax_pu"]) if seen.min() - 0.11 < pu < seen.max() + 0.11]
     for pu in near:
         ax.axhline(pu, color=LIMIT, linestyle="--", linewidth=0.9)
-    return [key("Limits as written", LIMIT, line="--")] if near else []
+    return [key("Limits as written", LIMIT, dashed=True)] if near else []

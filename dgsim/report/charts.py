@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ def _loss_series(planned: bool) -> dict[str, tuple[str, str]]:
 
 
 def _over_a_day(ax: Axes, step: int) -> None:
-    ax.set_xticks(range(0, 25, step))
+    ax.set_xticks(range(0, 25 if step < 6 else 24, step))  # side by side, a 24 would run into the next 0
     ax.set_xlim(0, 24)
 
 
@@ -64,7 +65,7 @@ def loss_by_load(states: pd.DataFrame, planned: bool) -> Figure:
             MaxNLocator(_MOST_BARS - 2, steps=[1, 2, 5, 10]).tick_values(load.min(), load.max())
         )
         which = np.digitize(load, edges[1:-1])
-        names = [f"{low:g} to {high:g}" for low, high in zip(edges, edges[1:], strict=False)]
+        names = [f"{low:g} to {high:g}" for low, high in pairwise(edges)]
     hours = states["hours"].to_numpy(np.float64)
     figure, (ax,) = canvas.panels(2.9, "Load (% of the model's), and its hours a year", "Loss (MWh a year)")
     ax.set_position((0.85 / canvas.WIDTH_IN, 0.23, 0.87, 0.64))  # the tick labels have two lines
@@ -74,7 +75,8 @@ def loss_by_load(states: pd.DataFrame, planned: bool) -> Figure:
             np.bincount(which, hours * np.nan_to_num(states[column].to_numpy(np.float64)), len(names)) / 1000
         )
         bars = ax.bar(places + 0.36 * (number - (len(series) - 1) / 2), mwh, 0.34, color=colour, label=column)
-        ax.bar_label(bars, [f"{value:,.{int(value < 100)}f}" for value in mwh], fontsize=7.5, padding=2)
+        if len(names) <= 7:  # more would run into each other
+            ax.bar_label(bars, [f"{value:,.{int(value < 100)}f}" for value in mwh], fontsize=7.5, padding=2)
     spent = np.bincount(which, hours, len(names))
     ax.set_xticks(places, [f"{name}\n{h:,.0f} h" for name, h in zip(names, spent, strict=True)])
     ax.margins(x=0.25 if len(names) < 4 else 0.03, y=0.12)
@@ -103,6 +105,11 @@ def schedule(dispatch: pd.DataFrame, plants: Sequence[Mapping[str, Any]]) -> Fig
             1.4 + 0.22 * len(names), _HOUR, "", left_in=left, right_in=0.95, top_in=0.15
         )
         image = axes[0].imshow(units.T[: len(names)], extent=(0, len(hour), len(names), 0), **shades)
+        for (row, at), running in np.ndenumerate(units.T[: len(names)] if len(names) <= 8 else units[:0]):
+            colour = "white" if running > 0.55 * most else canvas.INK
+            axes[0].text(
+                at + 0.5, row + 0.5, f"{running:.0f}", size=7, color=colour, ha="center", va="center"
+            )
         axes[0].set_yticks(np.arange(len(names)) + 0.5, names)
         _over_a_day(axes[0], 3)
     else:

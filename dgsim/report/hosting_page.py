@@ -22,6 +22,7 @@ from dgsim.report.blocks import (
     counted,
     limit_name,
     number,
+    place_name,
 )
 from dgsim.report.layout import Layout, lay_out
 
@@ -29,7 +30,6 @@ _WHOLE_TABLE_ROWS = 40
 _SMALLEST, _LARGEST = 15, 5
 _MOST_FOLDED_ROWS = 4000  # over all resources, to keep the file small
 _MOST_DRAWN_RESOURCES = 6
-_MARKERS = "o^sDvP<X"
 _LIMIT_ORDER = ("vmax_pu", "max_loading", "vmin_pu")  # these keep their colours from one report to the next
 
 
@@ -70,7 +70,7 @@ def page(result: Result) -> Page:
 
 
 def _size(row: pd.Series) -> str:
-    return "over " * (row["limit"] == "none") + number(row["kw"], unit="kW")
+    return ("over " if row["limit"] == "none" else "") + number(row["kw"], unit="kW")
 
 
 def _pictures(layout: Layout, rows: pd.DataFrame, suffix: str) -> list[Block]:
@@ -82,7 +82,7 @@ def _pictures(layout: Layout, rows: pd.DataFrame, suffix: str) -> list[Block]:
     ends = {int(least["row"].iloc[end]): _size(least.iloc[end]) for end in (0, -1)}
     caption = "The largest plant that each candidate bus takes"
     caption += ", on its weakest phase." if len(least) < len(rows) else "."
-    draw = partial(maps.value_map, layout, values, "Hosting capacity (kW)", ends, high_is_bad=False)
+    draw = partial(maps.value_map, layout, values, "Hosting capacity (kW)", ends)
     return [
         Picture(f"map{suffix}", draw, f"{caption} {layout.note}"),
         Picture(
@@ -102,7 +102,7 @@ def _against_distance(layout: Layout, rows: pd.DataFrame) -> Figure:
     size, keys = float(np.clip(60 / len(rows) ** 0.5, 2.5, 6)), []
     for place, limit in enumerate(dict.fromkeys([*_LIMIT_ORDER, *rows["limit"].unique()])):
         if len(some := rows[rows["limit"] == limit]):
-            colour, marker = canvas.PALETTE[place % len(canvas.PALETTE)], _MARKERS[place % len(_MARKERS)]
+            colour, marker = canvas.series_style(place)
             canvas.dots(ax, layout.distance[some["row"].to_numpy()], some["kw"], colour, size, limit, marker)
             keys.append(canvas.key(canvas.name(limit_name(limit), 36), colour, marker))
     if wide:
@@ -121,7 +121,10 @@ def _stops(rows: pd.DataFrame) -> Table:
     for limit, count in rows["limit"].value_counts().items():
         some = rows[rows["limit"] == limit]
         sizes = (number(some["kw"].min()), number(some["kw"].max()))
-        lines.append([limit_name(str(limit)), f"{count:,}", *sizes, some["element"].mode()[0] or MISSING])
+        places = some["element"].value_counts()
+        shared = places.iloc[0] > 1 or count == 1
+        usual = place_name(str(limit), str(places.index[0])) if shared else MISSING
+        lines.append([limit_name(str(limit)), f"{count:,}", *sizes, usual])
     return Table(
         "What stops a larger plant", ("Limit", "Sites", "From kW", "To kW", "Most often at"), "lrrrl", lines
     )
@@ -130,7 +133,13 @@ def _stops(rows: pd.DataFrame) -> Table:
 def _listing(rows: pd.DataFrame, all_rows: int) -> list[Block]:
     def table(title: str, some: pd.DataFrame, note: str = "", folded: bool = False) -> Table:
         cells = [
-            [bus, "over " * (limit == "none") + number(kw), limit_name(limit), at or MISSING, when or MISSING]
+            [
+                bus,
+                "over " * (limit == "none") + number(kw),
+                limit_name(limit),
+                place_name(limit, at),
+                when or MISSING,
+            ]
             for bus, kw, limit, at, when in some[["bus", "kw", "limit", "element", "state"]]
             .to_numpy()
             .tolist()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -77,8 +78,9 @@ def lay_out(buses: pd.DataFrame) -> Layout:
         np.nan_to_num(buses["distance_km"].to_numpy(np.float64)),
         "Distance from the source (km)",
     )
-    if not distance.any():
-        distance, label = depth, "Distance from the source (buses passed)"
+    steps = (distance - distance[parent])[parent >= 0]
+    if np.isin(steps, (0, 1)).all():  # a model of bare impedances gives every line the length 1
+        distance, label = depth, "Distance from the source (number of branches)"
     return Layout(rows, names, parent, order, phases, secondary, distance, label, xy, schematic, borrowed)
 
 
@@ -150,7 +152,7 @@ def _schematic(order: list[int], parent: Ints, children: list[list[int]], depth:
                 taken[side, columns] = row = taken[side, columns].max() + 1
             xy[chain, 0], xy[chain, 1] = depth[chain], -row if side == 1 else row
             placed += chain
-            for bus, onward in zip(chain, chain[1:], strict=False):
+            for bus, onward in pairwise(chain):
                 waiting += [(child, side) for child in children[bus] if child != onward]
         xy[placed, 1] += floor - taken[0].max()
         floor = float(xy[placed, 1].min()) - 1

@@ -22,14 +22,14 @@ from dgsim.report.layout import Layout
 _KIND_COLOURS = {"wind": canvas.PALETTE[0], "pv": canvas.PALETTE[1], "firm": canvas.PALETTE[2]}
 _MOST_CALLOUTS = 12
 _MOST_NAMED_BUSES = 45
-_TOP_PT, _PAD_PT, _TALLEST_PT = 22.0, 42.0, 380.0
+_TOP_PT, _PAD_PT, _LABEL_ROOM_PT, _TALLEST_PT = 24.0, 36.0, 80.0, 400.0
 _DIRECTIONS = np.array([(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)])
 
 
 class _Map:
     """The feeder's lines on a sheet measured in points, so that labels can be kept apart without drawing."""
 
-    def __init__(self, layout: Layout, bottom_pt: float = 0.0) -> None:
+    def __init__(self, layout: Layout) -> None:
         self.layout = layout
         width = canvas.WIDTH_IN * 72
         drawn = ~np.isnan(layout.xy[:, 0])
@@ -37,19 +37,18 @@ class _Map:
         span = np.ptp(known, axis=0)
         scale = np.array([width - 2 * _PAD_PT, _TALLEST_PT]) / np.maximum(span, 1e-12)
         scale = np.minimum(scale, 60) if layout.schematic else np.full(2, scale.min())
-        height = float(span[1] * scale[1]) + 2 * _PAD_PT + 24
+        height = float(span[1] * scale[1]) + 2 * _LABEL_ROOM_PT
         self.size = np.array([width, height])
         self.xy = (layout.xy - known.min(axis=0) - span / 2) * scale + self.size / 2
-        total = height + _TOP_PT + bottom_pt
-        self.figure = canvas.Chart(figsize=(canvas.WIDTH_IN, total / 72))
-        self.ax = self.figure.add_axes((0, bottom_pt / total, 1, height / total))
+        self.figure = canvas.Chart()
+        self.ax = self.figure.add_axes((0, 0, 1, 1))
         self.ax.set(xlim=(0, width), ylim=(0, height), xticks=[], yticks=[])
         self.ax.set_axis_off()
         self._taken = np.empty((0, 4))  # left, bottom, right, top
         self._ink = self._draw_lines(np.flatnonzero(drawn & (layout.parent >= 0)))
         self._small = drawn.sum() <= _MOST_NAMED_BUSES
         if drawn.sum() <= 150:
-            canvas.dots(self.ax, *self.xy[drawn].T, colour=canvas.MUTED, size=3.2, label="buses")
+            canvas.dots(self.ax, self.xy[drawn, 0], self.xy[drawn, 1], canvas.MUTED, 3.2, "buses")
         sources = self.xy[drawn & (layout.parent < 0)]
         self.ax.plot(*sources.T, "s", color=canvas.INK, markersize=8, zorder=3, label="source")
         self.reserve(sources, 5)
@@ -67,11 +66,21 @@ class _Map:
             (main & moves, "#77838f", thick),
         ):
             x, y = (canvas.broken(*(point[rows, axis] for point in corners)) for axis in (0, 1))
-            self.ax.plot(x, y, color=colour, linewidth=width, solid_capstyle="round", label="lines")
+            (line,) = self.ax.plot(x, y, color=colour, linewidth=width, solid_capstyle="round", label="lines")
+            line.set_rasterized(rows.sum() > 4 * canvas.MANY_LINES)
         shares = np.linspace(0, 1, int(np.clip(1500 // max(len(buses), 1), 2, 16)))
         return np.vstack(
             [a + share * (b - a) for share in shares for a, b in ((start, corner), (corner, end))]
         )
+
+    def trim(self, bottom_pt: float = 0.0) -> None:
+        """Cut the sheet to what is on it, with room for a legend above and `bottom_pt` below."""
+        used = np.concatenate([self.xy[:, 1], self._taken[:, 1], self._taken[:, 3], self.size[1:] / 2])
+        low, high = float(np.nanmin(used)) - 10, float(np.nanmax(used)) + 8
+        total = high - low + _TOP_PT + bottom_pt
+        self.figure.set_size_inches(canvas.WIDTH_IN, total / 72)
+        self.ax.set_position((0, bottom_pt / total, 1, (high - low) / total))
+        self.ax.set_ylim(low, high)
 
     def reserve(self, centres: Floats, radius: Floats | float) -> None:
         """Keep labels off some markers."""
@@ -94,7 +103,7 @@ class _Map:
     def callout(self, bus: int, lines: list[str], radius: float) -> None:
         """Label a bus, if there is room."""
         half = np.array([max(map(_width_pt, lines)) / 2 + 4, 5.1 * len(lines) + 4])
-        if found := self._room(self.xy[bus], half, [radius + gap for gap in (5, 16, 32, 55, 85)]):
+        if found := self._room(self.xy[bus], half, [radius + gap for gap in (5, 16, 32, 55, 85, 130)]):
             centre = found[0]
             edge = np.clip(self.xy[bus], centre - half + 4, centre + half - 4)
             self.ax.plot(*np.column_stack([self.xy[bus], edge]), color=canvas.INK, linewidth=0.5, zorder=3.5)
@@ -180,20 +189,30 @@ def plan_map(
             lines = [f"{totals[bus]:,.0f} kW"]
         sheet.callout(bus, [f"Bus {canvas.name(layout.names[bus])}", *lines], radii[bus])
     sheet.name_buses(labelled, 3)
+    sheet.trim()
     keys = [canvas.key(canvas.name(resource, 16), colours[resource], "o") for resource in built]
     canvas.legend(sheet.figure, [canvas.key("Source", canvas.INK, "s"), *keys])
     return sheet.figure
 
 
 def value_map(
-    layout: Layout, values: Mapping[int, float], label: str, callouts: Mapping[int, str], *, high_is_bad: bool
+    layout: Layout,
+    values: Mapping[int, float],
+    label: str,
+    callouts: Mapping[int, str],
+    *,
+    alarming: float = 0.0,
 ) -> Figure:
-    """Colour some buses by a value. The worst are darkest, and lie on top."""
-    sheet = _Map(layout, bottom_pt=46)
+    """Colour some buses by a value. The worst are darkest, and lie on top.
+
+    Low values are the worst, unless `alarming` gives a high one, which the scale then reaches at least.
+    """
+    sheet, high_is_bad = _Map(layout), alarming > 0
     buses = [bus for bus, value in values.items() if np.isfinite(value + sheet.xy[bus, 0])]
     buses.sort(key=values.__getitem__, reverse=not high_is_bad)
     canvas.legend(sheet.figure, [canvas.key("Source", canvas.INK, "s")])
     if not buses:
+        sheet.trim()
         return sheet.figure
     shown = np.array([values[bus] for bus in buses])
     low, high = float(shown.min()), float(shown.max())
@@ -206,12 +225,18 @@ def value_map(
         c=shown,
         s=(2 * radius) ** 2,
         cmap=colormaps["viridis_r" if high_is_bad else "viridis"],
-        norm=LogNorm(low, high) if wide else Normalize(0, high or 1),
+        norm=LogNorm(low, high) if wide else Normalize(0, max(high, alarming) or 1),
         linewidths=0,
         zorder=4,
         rasterized=len(buses) > canvas.MANY_POINTS,
         label="values",
     )
+    sheet.reserve(sheet.xy[buses], radius)
+    for bus, text in callouts.items():
+        if not np.isnan(sheet.xy[bus, 0]):
+            sheet.callout(bus, [f"Bus {canvas.name(layout.names[bus])}", text], radius)
+    sheet.name_buses(list(callouts), radius + 1)
+    sheet.trim(bottom_pt=48)
     height_pt = sheet.figure.get_figheight() * 72
     bar = sheet.figure.colorbar(
         points,
@@ -223,9 +248,4 @@ def value_map(
     )
     bar.minorticks_off()
     bar.ax.tick_params(color=canvas.BEFORE, labelcolor=canvas.MUTED, labelsize=8.5)
-    sheet.reserve(sheet.xy[buses], radius)
-    for bus, text in callouts.items():
-        if not np.isnan(sheet.xy[bus, 0]):
-            sheet.callout(bus, [f"Bus {canvas.name(layout.names[bus])}", text], radius)
-    sheet.name_buses(list(callouts), radius + 1)
     return sheet.figure

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
@@ -22,6 +23,7 @@ from dgsim.report.blocks import (
     counted,
     limit_name,
     number,
+    place_name,
 )
 from dgsim.report.layout import Layout, lay_out
 
@@ -39,7 +41,7 @@ _FIGURES = {
     "vmax_pu": ("Highest voltage, pu", ".4f"),
     "max_loading": ("Highest loading, of the normal rating", ".1%"),
     "reverse_hours": ("Reverse flow at the source, hours a year", ",.0f"),
-    "violation_hours": ("Outside the limits, hours a year", ",.1f"),
+    "violation_hours": ("Outside the limits as written, hours a year", ",.1f"),
     "tap_operations": ("Tap steps a year", ",.0f"),
     "capacitor_operations": ("Capacitor steps a year", ",.0f"),
 }
@@ -53,6 +55,8 @@ _MONEY = {  # with the sign that each has in the net present value
     "om": ("Operation and maintenance", -1),
 }
 _BEHIND = {"npv": ("Lower NPV", ",.0f"), "imo": ("Higher index", ".5f"), "user": ("Higher objective", ",.5g")}
+_WORSE = {"vmin_pu": -1, "vmax_pu": 1, "max_loading": 1}  # the direction in which each limit is broken
+_TOLERANCE = 1e-6  # as in the assessment
 _MOST_SITES_IN_WORDS = 8
 
 
@@ -63,7 +67,9 @@ def page(result: Result) -> Page:
     closest = summary.get("search", {}).get("closest")
     sections = {
         "The closest plan" if closest else "The plan": _plan(summary, layout),
-        "Effect on the feeder" if summary["plan"] else "The feeder as it stands": _effect(summary),
+        "Effect on the feeder" if summary["plan"] else "The feeder as it stands": _effect(
+            summary, tables["states"]
+        ),
         "Voltage": _voltage(summary, tables, layout),
         "Loss": _loss(summary, tables["states"]),
         "Limits": _limits(summary),
@@ -108,14 +114,14 @@ def _notices(summary: Summary) -> Iterator[Notice]:
     if summary.get("incomplete"):
         yield Notice(
             "The simulation stopped early.",
-            f"It solved {states['solved']:,} of {states['total']:,} hours, so the figures with the plan are not "
-            "those of a year and cannot be compared with the figures without it.",
+            f"It solved {states['solved']:,} of {states['total']:,} hours. The figures with the plan cover "
+            "only those, and cannot be compared with the year without it.",
         )
     elif states["estimate"]:
         yield Notice(
             "Loss is an estimate.",
-            f"It comes from {states['solved']:,} operating states that stand for all {states['total']:,}, and "
-            "the limits were checked in those states only.",
+            f"It comes from {states['solved']:,} operating states that stand for all "
+            f"{states['total']:,}, and the limits were checked in those states only.",
         )
     elif states["solved"] < states["total"]:
         unsolved = f"{states['total'] - states['solved']:,} of {states['total']:,}"
@@ -130,13 +136,15 @@ def _notices(summary: Summary) -> Iterator[Notice]:
     if summary["limits"]["allowance_used"]:
         yield Notice(
             "The tap-step allowance was used.",
-            "The plan passes a limit, or the feeder's own worst value, by no more than one step of a regulator "
-            f"or capacitor may cause ({summary['study']['limits']['allowance_pu']:g} pu). See Limits.",
+            "In places the plan goes beyond a limit, or the feeder's own worst value, by no more than the "
+            f"{summary['study']['limits']['allowance_pu']:g} pu allowed for a regulator's or capacitor's "
+            "step. See Limits.",
         )
     if summary["plan"] and summary["with_plan"]["feasible"] and _outside_written_limits(summary):
         yield Notice(
             "The feeder is already outside its limits.",
-            "The plan does not cure all of that. Here, within the limits means no worse than without the plan.",
+            "The plan does not cure all of that. Here, within the limits means no worse than the feeder's "
+            "own worst without the plan.",
         )
 
 
@@ -145,10 +153,10 @@ def _outside_written_limits(summary: Summary) -> bool:
     limits = summary["study"]["limits"]
     return any(
         all(
-            (value := summary[case][key]) is not None and sign * (value - limits[key]) > 1e-5
+            (value := summary[case][key]) is not None and sign * (value - limits[key]) > _TOLERANCE
             for case in ("base", "with_plan")
         )
-        for key, sign in (("vmin_pu", -1), ("vmax_pu", 1), ("max_loading", 1))
+        for key, sign in _WORSE.items()
     )
 
 
@@ -180,15 +188,27 @@ def _plan(summary: Summary, layout: Layout) -> list[Block]:
         sizes.insert(len(built), "Total kW", sizes.sum(axis=1))
     rows = [[str(bus), *map(_kw, kws)] for bus, *kws in sizes.itertuples()]
     rows += [["All sites", *map(_kw, sizes.sum())]] * (len(rows) > 1)
-    return [*blocks, Table("", ["Bus", *sizes.columns], "l" + "r" * sizes.shape[1], rows)]
+    head = ["Bus", *sizes.columns]
+    # A long, narrow table is set in columns, so that it does not push the findings off the page.
+    across = max(min(8 // len(head), math.ceil(len(rows) / 12)), 1)
+    down = math.ceil(len(rows) / across)
+    rows += [[""] * len(head)] * (down * across - len(rows))
+    rows = [[cell for row in rows[first::down] for cell in row] for first in range(down)]
+    align = "l" + "d".join(["r" * sizes.shape[1]] * across)
+    return [*blocks, Table("", head * across, align, rows)]
 
 
 def _kw(kw: float) -> str:
     return number(kw, ",.1f").removesuffix(".0")
 
 
-def _effect(summary: Summary) -> list[Block]:
-    before, after = summary["base"], summary["with_plan"]
+def _effect(summary: Summary, states: pd.DataFrame) -> list[Block]:
+    # The summary counts the plan's hours against relaxed limits, which would make the two columns unalike.
+    limits = summary["study"]["limits"]
+    excess = pd.DataFrame({key: sign * (states[key] - limits[key]) for key, sign in _WORSE.items()})
+    outside = (excess > _TOLERANCE).any(axis=1)
+    before = summary["base"]
+    after = summary["with_plan"] | {"violation_hours": float(states["hours"][outside].sum())}
     shown = {
         key: (label + " (estimate)" * (key == "loss_mwh" and summary["states"]["estimate"]), style)
         for key, (label, style) in _FIGURES.items()
@@ -202,22 +222,14 @@ def _effect(summary: Summary) -> list[Block]:
     for key, (label, style) in shown.items():
         was, now = before.get(key), after.get(key) if summary["states"]["solved"] else None
         change = now - was if whole and was is not None and now is not None else None
-        if key == "violation_hours" and summary["study"]["limits"]["existing"] == "no-worse":
-            change = None  # the two are counted against different limits
         rows.append([label, number(was, style), number(now, style), number(change, f"+{style}")])
     if whole and summary["study"]["search"]["objective"] == "imo":
         rows += [
             [f"{label} index ({key.upper()})", "1.0000", number(after[key], ".4f"), MISSING]
             for key, label in _INDICES.items()
         ]
-    note = ""
-    if before["violation_hours"] and summary["study"]["limits"]["existing"] == "no-worse":
-        note = (
-            "Without the plan, hours outside the limits are counted against the limits as written. With it, "
-            "they are the hours in which it breaks a new limit or goes beyond the feeder's own worst value."
-        )
     head = ("", "Without the plan", "With the plan" if whole else "With it, until the stop", "Change")
-    return [Table("", head, "lrrr", rows, note)]
+    return [Table("", head, "lrrr", rows)]
 
 
 def _voltage(summary: Summary, tables: Mapping[str, pd.DataFrame], layout: Layout) -> list[Block]:
@@ -230,11 +242,14 @@ def _voltage(summary: Summary, tables: Mapping[str, pd.DataFrame], layout: Layou
         caption = (
             "Voltage at peak load" + ", with every plant at its rated output" * ("vm_pu" in solved) + "."
         )
+        if "vm_pu" in solved and (table["vm_pu"] > table["highest_pu"] + 1e-3).any():
+            caption += " No solved state has voltages this high, and the limits apply to the states."
         blocks.append(Picture("voltage", partial(voltages.profile, layout, table, solved, limits), caption))
     if len(solved) < len(series):
         blocks.append("OpenDSS found no solution at peak load" + " with the plan." * bool(solved or planned))
     if summary["states"]["solved"] > 1 and table["lowest_pu"].notna().any():
         caption = "The lowest and highest voltage that each bus sees, on any phase and in any solved state."
+        caption += " Loose dots are low-voltage buses." * bool(layout.secondary.any())
         blocks.append(
             Picture("voltage_range", partial(voltages.ranges, layout, table, limits, planned), caption)
         )
@@ -245,8 +260,8 @@ def _loss(summary: Summary, states: pd.DataFrame) -> list[Block]:
     planned = bool(summary["plan"])
     if summary["states"]["estimate"]:
         return [
-            "Loss is not broken down by season and hour, because the reduced set of states stands only for the "
-            'year as a whole. Set states.final = "all" to see it.'
+            "Loss is not broken down by season and hour, because the reduced set of states stands only "
+            'for the year as a whole. Set states.final = "all" to see it.'
         ]
     if "hour" in states and states["hour"].nunique() > 1:
         caption = "Mean loss in each hour of the day" + ", by season" * ("season" in states) + "."
@@ -270,7 +285,9 @@ def _findings(title: str, findings: Rows) -> Table:
         values = [number(found[key], style, unit) for key in ("value", "bound")]
         if limit == "convergence":
             values = [counted(int(found["value"]), "state"), MISSING]
-        rows.append([limit_name(limit), found["place"], *values, found["state"] or MISSING])
+        rows.append(
+            [limit_name(limit), place_name(limit, found["place"]), *values, found["state"] or MISSING]
+        )
     return Table(title, ("Limit", "Where", "Reached", "Allowed", "When"), "llrrl", rows)
 
 
@@ -278,12 +295,14 @@ def _limits(summary: Summary) -> list[Block]:
     found = summary["limits"]
     groups = {
         "Broken by the closest plan": summary.get("search", {}).get("closest", {}).get("violations"),
-        "Broken" + " with no new generation" * (not summary["plan"]): found["violations"],
+        f"Broken{' with no new generation' * (not summary['plan'])}: the worst places": found["violations"],
         "Binding: these leave no room for more": found["binding"],
-        "Passed, but within the tap-step allowance": found["allowance_used"],
+        "Exceeded, but within the tap-step allowance": found["allowance_used"],
     }
     blocks: list[Block] = [_findings(title, findings) for title, findings in groups.items() if findings]
     if not blocks and summary["with_plan"]["feasible"]:
+        if _outside_written_limits(summary):
+            return ["No limit binds, and only those that the feeder already breaks are broken. See Warnings."]
         return ["No limit is broken, and none binds."]
     return blocks
 
@@ -327,8 +346,8 @@ def _runners_up(summary: Summary) -> list[Block]:
         "More loss, MWh a year",
     ]
     note = (
-        "What each gives up against the best plan. These were solved in OpenDSS on the states that guided the "
-        "search; evaluate one to check its limits in every state."
+        "What each gives up against the best plan. These were solved in OpenDSS on the states that guided "
+        "the search; evaluate one to check its limits in every state."
     )
     return [Table("", head, "llrrrr", rows, note)]
 
@@ -339,9 +358,11 @@ def _hourly(summary: Summary, tables: Mapping[str, pd.DataFrame]) -> list[Block]
     dispatch, blocks = tables["dispatch"], list[Block]()
     # Plants that are switched come first, as only a few fit.
     plants = sorted(summary["plan"], key=lambda p: (dispatch[p["element"]].nunique() == 1, -p["kw"]))
-    if plants:
-        steady = dispatch[plants[0]["element"]].nunique() == 1
-        caption = "The units running in each hour." + " They never change." * steady
+    if plants and dispatch[plants[0]["element"]].nunique() == 1:
+        units = sum(int(dispatch[plant["element"]].iloc[0]) for plant in plants)
+        blocks.append(f"The schedule never changes: {counted(units, 'unit')} running in every hour.")
+    elif plants:
+        caption = "The units running in each hour."
         most = charts.MOST_SCHEDULE_ROWS if len(dispatch) <= 24 else charts.MOST_SCHEDULE_PANELS
         if len(plants) > most:
             caption += f" Of {len(plants):,} plants, {most} are shown; dispatch.csv has them all."

@@ -47,10 +47,13 @@ def _trace(ax: Axes, layout: Layout, table: pd.DataFrame, column: str, colour: s
     above = layout.parent[rows]
     if len(low):
         canvas.dots(
-            ax, low["distance"], low[column], colour, 1.6 if len(low) > 50 else 3, f"{column} secondary"
+            ax, low["distance"], low[column], colour, 1.3 if len(low) > 50 else 3, f"{column} secondary"
         )
     x, y = canvas.broken(layout.distance[above], layout.distance[rows]), canvas.broken(by_bus[above], pu)
-    ax.plot(x, y, color=colour, linewidth=1.2, solid_capstyle="round", label=column)
+    (line,) = ax.plot(
+        x, y, color=colour, linewidth=1.2 if len(main) < 150 else 0.8, solid_capstyle="round", label=column
+    )
+    line.set_rasterized(len(main) > canvas.MANY_LINES)
     if len(main) <= 150:
         canvas.dots(ax, main["distance"], pu, colour, 3.4, f"{column} buses")
 
@@ -66,7 +69,8 @@ def _by_phase(table: pd.DataFrame, columns: list[str]) -> dict[str, pd.DataFrame
         for part in parts
     ):
         return {f"Phases {', '.join(n for some in names for n in some)} (balanced)": parts[0]}
-    return {f"Phase {' and '.join(some[:3])}": part for some, part in zip(names, parts, strict=True)}
+    titles = [f"Phase {' and '.join(some[:3])}" if any(some) else "Whole buses" for some in names]
+    return dict(zip(titles, parts, strict=True))
 
 
 def profile(
@@ -87,6 +91,22 @@ def profile(
     if table["secondary"].any():
         keys.append(canvas.key("Low-voltage buses", canvas.MUTED, "."))
     canvas.legend(figure, keys + marks)
+    return figure
+
+
+def two_tools(layout: Layout, voltages: pd.DataFrame, series: dict[str, tuple[str, str]]) -> Figure:
+    """Draw two solutions as dots, the second inside the first. Lines would break at each unmatched bus."""
+    table = _located(layout, voltages)
+    parts = _by_phase(table, list(series))
+    height = 1.3 + 1.4 * len(parts)
+    figure, axes = canvas.panels(height, layout.distance_label, "Voltage (pu)", rows=len(parts), top_in=0.55)
+    size = float(np.clip(150 / len(table) ** 0.5, 2.6, 7))
+    for ax, (title, part) in zip(axes, parts.items(), strict=True):
+        ax.set_title(title)
+        ax.margins(y=0.1)
+        for (column, (_, colour)), share in zip(series.items(), (1, 0.42), strict=True):
+            canvas.dots(ax, part["distance"], part[column], colour, size * share, column)
+    canvas.legend(figure, [canvas.key(*entry, "o") for entry in series.values()])
     return figure
 
 
