@@ -39,11 +39,12 @@ _SIZE = {"magnitude", "betrag", "magn", "mag", "abs"}
 _ANGLE = {"ang", "deg", "rad"}
 _NOMINAL = {"nominal", "rated", "base", "nom", "vn", "un"}
 _OTHERS = {"pu", "kv", "percent", "120", "ll", "ln", "lg", "phase", "ph", "bus", "node", "rms", "in", "on"}
+_OTHERS |= {"of", "actual", "solved", "value"}
 _KNOWN = sorted(_VOLTAGE | _SIZE | _ANGLE | _NOMINAL | _OTHERS, key=lambda word: (-len(word), word))
 _PHASE = r"l[123](?:l[123]|n)?|[abc][abcng]?|[0-3][123n]?"
 # A header with an unknown word may still be the voltage, but never with one of these.
 _NOT_THE_VOLTAGE = re.compile(
-    r"drop|rise|min|max|low|high|limit|[iu][mn]bal|dev|diff|delta|err|gap|change|set|target|sched|seq|zero"
+    r"drop|rise|(?<!no)min|max|low|high|limit|[iu][mn]bal|dev|diff|delta|err|gap|change|set|target|sched|seq|zero"
     r"|neg|real|imag|curr|amp|power|[km]w|[km]va|load(?! ?flow)|loss|thd|level|class|source|from|tap|fault"
     r"|initial|av[eg]|mean|neutral|resid|factor|\b(i[abc]?|d[uv]|[pqsnrxz]|pf|re|im)\b"
 )
@@ -91,8 +92,10 @@ def heading(column: int, header: str) -> Heading | None:
     phases = [piece for piece in found if piece not in _KNOWN]
     if not exact and _NOT_THE_VOLTAGE.search(text):
         return None
-    nodes = phase_nodes(phases[-1]) if phases else ()
-    if nodes is None:
+    if said & _ANGLE and len(phases) > 1 and re.match(r"va\b", text):
+        del phases[0]  # in va_b_degree, the first a stands for angle
+    nodes = phase_nodes("".join(phases)) if phases else ()
+    if nodes is None or re.search(r"\d ?/ ?[uv]", text):  # V2/V1 is a measure of unbalance
         return None
     numbered = bool(phases) and phases[-1].isdigit()
     basis: Basis | None = "ll" if "ll" in said else "ln" if said & {"ln", "lg"} else None
@@ -132,13 +135,10 @@ def _split(word: str) -> tuple[str, ...] | None:
         return ()
     starts = [known for known in _KNOWN if word.startswith(known)]
     starts += [word[:n] for n in (4, 3, 2, 1) if re.fullmatch(_PHASE, word[:n])]
-    for start in starts:
-        if (rest := _split(word[len(start) :])) is not None:
-            pieces = (start, *rest)
-            # Two labels in one word are an accident of spelling, as in "cab" or "2030".
-            if sum(piece not in _KNOWN for piece in pieces) <= 1:
-                return pieces
-    return None
+    cuts = [(start, *rest) for start in starts if (rest := _split(word[len(start) :])) is not None]
+    # "vmag" is V mag rather than Vm A-G, and two labels in a word ("cab") are an accident of spelling.
+    labels = {cut: sum(piece not in _KNOWN for piece in cut) for cut in cuts}
+    return min((cut for cut in cuts if labels[cut] <= 1), key=labels.__getitem__, default=None)
 
 
 def _unit(said: set[str], header: str) -> Unit | None:

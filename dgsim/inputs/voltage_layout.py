@@ -72,7 +72,7 @@ def read_layout(path: Path, mapping: TableMapping, buses: Collection[str]) -> La
     headless = has_magnitude and not named and any(map(is_data, grid.rows[header]))
     table = Table.at(grid, None if headless else header)
     given = {key: _locate(table, key, wanted) for key, wanted in mapping.columns.items()}
-    if not has_magnitude and (slots := _opendss_slots(table)):
+    if not has_magnitude and (slots := _opendss_slots(table, mapping.unit)):
         base = table.find(["basek v", "basekv", "base k v", "base kv"])
         nominal = None if base is None else Heading(base, "nominal", (), "kV", "ll")
         bus = _bus_column(table, given, mapping, buses)
@@ -142,7 +142,7 @@ def _locate(table: Table, key: str, wanted: str | int) -> int:
     return found[0]
 
 
-def _opendss_slots(table: Table) -> tuple[Slot, ...]:
+def _opendss_slots(table: Table, chosen: Unit | None) -> tuple[Slot, ...]:
     place = {words(header): column for column, header in enumerate(table.headers)}
     slots: list[Slot] = []
     while (node := place.get(f"node {(n := len(slots) + 1)}")) is not None:
@@ -150,6 +150,7 @@ def _opendss_slots(table: Table) -> tuple[Slot, ...]:
         magnitudes = [Heading(place[key], "magnitude", (), unit, "ln") for key, unit in sizes if key in place]
         if not magnitudes:
             break
+        magnitudes = [h for h in magnitudes if h.unit == chosen] or magnitudes[: 1 if chosen else 2]
         angle = Heading(place[f"angle {n}"], "angle", radians=False) if f"angle {n}" in place else None
         slots.append(Slot(tuple(magnitudes), angle, node))
     return tuple(slots)
@@ -183,6 +184,9 @@ def _general(table: Table, given: dict[str, int], mapping: TableMapping, buses: 
         raise InputError(
             f"{table.path}: no column of {', '.join(table.headers)[:200]} is a voltage. {_USE_MAPPING}"
         )
+    if phase is not None and len(magnitudes) == 1 and not magnitudes[0].exact:
+        # The 1 of "Feeder 1 voltage" is no phase when the rows name theirs.
+        magnitudes = [replace(magnitudes[0], nodes=())]
     angles = angles or [h for h in seen if h.kind == "angle"]
     slots = []
     for nodes in dict.fromkeys(h.nodes for h in magnitudes):

@@ -163,6 +163,7 @@ def _in_radians(layout: Layout, angles: list[Heading], mapping: TableMapping) ->
         return False, []
     # With several phases, degrees would reach 120.
     phased = len(layout.slots) > 1 or layout.slots[0].phase is not None
+    phased |= all("." in name for name in layout.table.cells(layout.bus))
     radians = bool(phased and (np.abs(values - 2 * math.pi / 3) < 0.3).sum() >= np.isfinite(values).sum() / 5)
     taken, other = ("radians", "deg") if radians else ("degrees", "rad")
     return radians, [
