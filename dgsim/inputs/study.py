@@ -248,6 +248,8 @@ def _conflicts(study: Study) -> Iterator[str]:
             yield f'{key}.switching: needs the order of hours. Set states.method = "hourly".'
         if resource.dispatch == "per-level" and study.load.levels is None:
             yield f'{key}.dispatch: "per-level" needs load.levels and load.hours. Add them.'
+        if resource.dispatch == "per-level" and search.method == "analytical":
+            yield f'{key}.dispatch: "analytical" finds one size, not one per level. Use "exhaustive".'
         if search.method == "brute-force" and not resource.unit_kw:
             yield f"{key}.unit_kw: missing, but brute-force can only list discrete sizes. Add it."
     if hourly and len(study.load.levels or ()) > 1:
