@@ -67,7 +67,8 @@ def scenarios(
     feasible = table[(table["sizes"] == "discrete") & table["status"].isin(["complete", "incomplete"])]
     answer = "No scenario has a feasible plan."
     if len(feasible):
-        best = feasible.iloc[int(feasible["loss_mwh"].argmin())]
+        # A mix that builds none of one resource ties with the smaller mix, which comes first.
+        best = feasible[feasible["loss_mwh"] <= feasible["loss_mwh"].min() + 1e-5 * abs(base)].iloc[0]
         answer = f"The least annual loss comes with {best['scenario']}: {best['loss_mwh']:,.1f} MWh, from {base:,.1f}."
     plans = pd.concat([r.plan.assign(scenario=label, sizes=sizes) for (label, sizes), r in results.items()])
     return _combined("scenarios", study, answer, results.values(), table, plans, len(feasible) > 0)
