@@ -145,8 +145,15 @@ def test_peak_loss_under_hungs_exponents(feeder, losses_kw):
 
 @pytest.mark.parametrize(("switching", "among"), [("farm", ["11", "24", "31"]), ("unit", ["11", "24", "30"])])
 def test_meenas_plans_against_ours(switching, among):
-    # Three candidates keep this short; more could only improve on ours.
-    meena = study("meena").replace(search={"candidates": among})
+    # To keep this short, five years span the loads of twenty and bear a quarter of the investment, and
+    # there are three candidates. run.py compares the plans in full.
+    meena = study("meena")
+    meena = meena.replace(
+        load={"growth": 1.03 ** (19 / 4) - 1},
+        economics={"years": 5},
+        resource=[meena.resource[0].model_copy(update={"capex_per_kw": 1882 / 4})],
+        search={"candidates": among},
+    )
     theirs, ours = script("meena").against_printed(meena, switching, 1)
     assert theirs.feasible
     assert ours.feasible

@@ -256,3 +256,13 @@ def test_the_analytical_size_minimises_the_index(master):
     result = dgsim.run(study_of(master, search={"objective": "imo", "method": "analytical"}), workers=1)
     assert result.plan[["bus", "kw"]].to_numpy().tolist() == [[bus, approx(best[bus].x, rel=0.005)]]
     assert result.with_plan["aimo"] == approx(best[bus].fun, rel=1e-4)
+
+
+def test_the_analytical_method_refuses_output_per_level(master):
+    with pytest.raises(dgsim.InputError, match="one per level"):
+        study_of(
+            master,
+            {"kind": "firm", "dispatch": "per-level"},
+            load={"levels": [1]},
+            search={"method": "analytical"},
+        )
