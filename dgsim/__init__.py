@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from dgsim.jobs.compare import compare
     from dgsim.jobs.hosting import hosting
     from dgsim.jobs.inspection import check, screen, weather
-    from dgsim.jobs.planning import evaluate, run, simulate
+    from dgsim.jobs.planning import Evaluator, evaluate, run, simulate
     from dgsim.jobs.results import Comparison, HostingResult, PlanResult, Result, TableResult, load_result
     from dgsim.jobs.series import batch, scenarios, site_benefit
     from dgsim.report import figures
@@ -29,7 +29,7 @@ _HOMES = {
     "dgsim.jobs.compare": ("compare",),
     "dgsim.jobs.hosting": ("hosting",),
     "dgsim.jobs.inspection": ("check", "screen", "weather"),
-    "dgsim.jobs.planning": ("evaluate", "run", "simulate"),
+    "dgsim.jobs.planning": ("Evaluator", "evaluate", "run", "simulate"),
     "dgsim.jobs.results": (
         "Comparison",
         "HostingResult",
@@ -47,6 +47,7 @@ __all__ = [
     "ControllerError",
     "DgsimError",
     "EngineError",
+    "Evaluator",
     "HostingResult",
     "InputError",
     "Measurement",

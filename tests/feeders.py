@@ -7,6 +7,8 @@ import numpy as np
 import opendssdirect
 import pytest
 
+import dgsim
+
 SHARED = Path(__file__).parents[2] / "shared" / "data"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the shared data folder is absent")
 
@@ -64,8 +66,8 @@ def voltages(dss):
     return np.array(dss.Circuit.AllBusMagPu())
 
 
-def generator(name, bus, kw, kv=11, pf=1):
-    return f"New Generator.{name} bus1={bus} kv={kv} kw={kw} pf={pf} vminpu=0.5 vmaxpu=1.5"
+def generator(name, bus, size, kv=11, pf=1):
+    return f"New Generator.{name} bus1={bus} kv={kv} kw={size} pf={pf} vminpu=0.5 vmaxpu=1.5"
 
 
 def column(folder, name, values):
@@ -111,3 +113,13 @@ def random_feeder(folder, seed, buses=6):
     path = Path(folder) / f"random{seed}.dss"
     path.write_text("\n".join([*lines, "Set voltagebases=[12.47]", "CalcVoltageBases", ""]), encoding="utf-8")
     return path, total
+
+
+def firm_study(model, **sections):
+    """Return a study of firm generation at peak load, with some sections changed."""
+    return dgsim.Study(**{"feeder": {"model": model}, "resource": [{"kind": "firm"}], **sections})
+
+
+def mean_kw(result):
+    """Return a result's mean loss in kW."""
+    return result.loss_mwh / 8.76

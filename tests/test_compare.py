@@ -191,9 +191,7 @@ def test_phases_above_the_header_and_in_the_name(check, plain):
     ):
         found = check(header, rows)
         assert exact(found) and found["angles"]["max_error_deg"] < 1e-3
-    found = check(
-        "node,pu,angle", [(f"{b}.{' ABC'.index(p)}", v, math.radians(a)) for b, p, v, a in plain.rows()]
-    )
+    found = check("node,pu,angle", [(f"{b}.{' ABC'.index(p)}", v, math.radians(a)) for b, p, v, a in plain.rows()])
     assert exact(found) and found["angles"]["max_error_deg"] < 1e-3 and "radians" in found["warnings"][0]
 
 
@@ -326,9 +324,7 @@ def test_mapping_file(check, plain, tmp_path):
         'unit = "120V"\n[columns]\nbus = "Section"\nphase = "Leiter"\nmagnitude = "Level"\nangle = 4\n'
         '[buses]\n"Main St." = "20"\n[phases]\nR = "A"\nY = "B"\nB = "C"\n'
     )
-    rows = [
-        ("Main St." if b == "20" else b, "RYB"["ABC".index(p)], 120 * v, a) for b, p, v, a in plain.rows()
-    ]
+    rows = [("Main St." if b == "20" else b, "RYB"["ABC".index(p)], 120 * v, a) for b, p, v, a in plain.rows()]
     with pytest.raises(InputError, match="--mapping"):
         check("Section,Leiter,Level,x", rows)
     found = check("Section,Leiter,Level,x", rows, mapping=tmp_path / "map.toml")
@@ -370,9 +366,7 @@ def test_flows_and_loss(check, dss, plain, tmp_path):
     solve(dss)
     for what in ("Currents", "Powers"):
         found = check(LONG, plain.rows(), flows=export(dss, what, tmp_path / "x"), loss_kw=plain.loss_kw)
-        assert (
-            found["flows"]["agrees"] and found["flows"]["matched"] >= 20 and not found["flows"]["unmatched"]
-        )
+        assert found["flows"]["agrees"] and found["flows"]["matched"] >= 20 and not found["flows"]["unmatched"]
         assert found["loss"]["error_kw"] == pytest.approx(0, abs=1e-3)
     # All that leaves the spur's far end is its load: 300 kW, on phase C.
     path = tmp_path / "flows.csv"
@@ -392,9 +386,7 @@ def test_plans_and_dgsims_own_tables(check, dss, model, tmp_path):
     assert exact(found) and "unity power factor" in found["warnings"][0]
     assert exact(check(LONG, solve(dss, generator + "kw=800 kvar=-600").rows(), plan=plan, power_factor=-0.8))
     resource = {"name": "chp", "kind": "firm", "power_factor": 0.8, "efficiency": 0.5}
-    out = dgsim.evaluate(dgsim.Study(feeder={"model": str(model)}, resource=[resource]), plan).save(
-        tmp_path / "r"
-    )
+    out = dgsim.evaluate(dgsim.Study(feeder={"model": str(model)}, resource=[resource]), plan).save(tmp_path / "r")
     assert exact(check(LONG, solve(dss, generator + "kw=400 kvar=300").rows(), plan=out))
     found = dgsim.compare(model, out / "voltages.csv", plan=out, flows=out / "flows.csv").summary
     assert exact(found) and found["flows"]["matched"] == 3 * 18 and found["flows"]["max_error_kw"] < 0.01

@@ -32,9 +32,7 @@ class Read(HTMLParser):
         self.feed(self.html)
         self.text = " ".join(self.texts)
         self.names = [attrs["data-name"] for tag, attrs in self.tags if tag == "figure"]
-        self.images = [
-            base64.b64decode(attrs["src"].partition(",")[2]) for tag, attrs in self.tags if tag == "img"
-        ]
+        self.images = [base64.b64decode(attrs["src"].partition(",")[2]) for tag, attrs in self.tags if tag == "img"]
 
     def handle_starttag(self, tag, attrs):
         self.tags.append((tag, dict(attrs)))
@@ -149,18 +147,14 @@ def test_figures_plot_the_tables(searched):
     for column, case in (("loss_kw", searched.with_plan), ("base_loss_kw", searched.base)):
         assert drawn(figures["loss"].axes[0], column).datavalues.sum() == pytest.approx(case["loss_mwh"])
     areas = drawn(figures["map"].axes[0], "plants").get_sizes()
-    assert areas / areas.max() == pytest.approx(
-        np.sort(searched.plan["kw"])[::-1] / searched.plan["kw"].max()
-    )
+    assert areas / areas.max() == pytest.approx(np.sort(searched.plan["kw"])[::-1] / searched.plan["kw"].max())
 
 
 def test_hourly_figures_plot_the_tables(hourly):
     figures = dgsim.figures(hourly)
     units = hourly.dispatch["Generator.biomass_14"].to_numpy().reshape(2, 24).T
     assert np.array_equal(figures["schedule"].axes[0].images[0].get_array(), units)
-    assert drawn(figures["loss"].axes[0], "loss_kw").get_ydata().sum() * 0.365 == pytest.approx(
-        hourly.loss_mwh
-    )
+    assert drawn(figures["loss"].axes[0], "loss_kw").get_ydata().sum() * 0.365 == pytest.approx(hourly.loss_mwh)
     total = drawn(figures["cash_flow"].axes[0], "cumulative_present_value").get_ydata()
     assert total[-1] == pytest.approx(hourly.economics["npv"])
     assert drawn(figures["voltage_time"].axes[0], "vmin_pu").get_ydata().min() == hourly.with_plan["vmin_pu"]
@@ -171,9 +165,7 @@ def test_the_money_adds_up_to_the_net_present_value(hourly):
     first, last = (
         next(i for i, r in enumerate(rows) if r[:1] == [n]) for n in ("Energy available", "Net present value")
     )
-    *parts, npv = (
-        float(r[1].replace(",", "").replace("\N{MINUS SIGN}", "-")) for r in rows[first : last + 1]
-    )
+    *parts, npv = (float(r[1].replace(",", "").replace("\N{MINUS SIGN}", "-")) for r in rows[first : last + 1])
     assert sum(parts) == pytest.approx(npv, abs=3)
 
 
@@ -264,12 +256,8 @@ def test_a_simulation_cut_short(hours):
 
 
 def test_dozens_of_plants_with_shared_buses_and_single_phases():
-    plan = [(str(bus), name, 10.0 + bus) for bus in range(2, 34) for name in ("a", "_b")] + [
-        ("14.2", "a", 7.5)
-    ]
-    result = dgsim.evaluate(
-        study(resource=[{"name": n, "kind": "firm"} for n in ("a", "_b")]), plan, workers=1
-    )
+    plan = [(str(bus), name, 10.0 + bus) for bus in range(2, 34) for name in ("a", "_b")] + [("14.2", "a", 7.5)]
+    result = dgsim.evaluate(study(resource=[{"name": n, "kind": "firm"} for n in ("a", "_b")]), plan, workers=1)
     assert {"14.2", "7.5"} <= set(read(result).texts)
     figures = dgsim.figures(result)
     assert len(figures["voltage"].axes) == 3

@@ -47,8 +47,7 @@ def test_a_bus_with_no_real_place_is_drawn_at_a_neighbour(stray):
 def test_coordinates_for_the_primary_alone_are_enough(blank):
     primary = feeder()
     services = [
-        primary.assign(parent=primary["bus"], bus=primary["bus"] + leg, kv=0.208, x=blank, y=blank)
-        for leg in "xyz"
+        primary.assign(parent=primary["bus"], bus=primary["bus"] + leg, kv=0.208, x=blank, y=blank) for leg in "xyz"
     ]
     layout = lay_out(pd.concat([primary, *services], ignore_index=True))
     assert not layout.schematic

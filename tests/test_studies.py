@@ -31,9 +31,7 @@ def buses(result):
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_every_study_file_loads(path):
-    assert (
-        dgsim.Study.from_file(path).feeder.model == tomllib.loads(path.read_text("utf-8"))["feeder"]["model"]
-    )
+    assert dgsim.Study.from_file(path).feeder.model == tomllib.loads(path.read_text("utf-8"))["feeder"]["model"]
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -87,9 +85,7 @@ def test_shawons_plan_against_ours():
 
 def test_shawons_base_case_hour_by_hour_and_at_mean_load():
     plain = dgsim.Study(feeder={"model": "ieee33"}, resource=[{"kind": "firm"}])
-    assert dgsim.evaluate(plain.replace(load={"profile": "rts"}), [], workers=1).loss_mwh == approx(
-        672.15, abs=0.005
-    )
+    assert dgsim.evaluate(plain.replace(load={"profile": "rts"}), [], workers=1).loss_mwh == approx(672.15, abs=0.005)
     at_mean = dgsim.evaluate(plain.replace(load={"levels": [0.6144]}), [], workers=1)
     assert at_mean.base["vmin_pu"] == approx(0.9483, abs=5e-5)
 
@@ -137,9 +133,7 @@ def test_hungs_buses_at_six_tenths_of_peak(feeder, bus):
 )
 def test_peak_loss_under_hungs_exponents(feeder, losses_kw):
     for model, loss_kw in zip(("industrial", "residential", "commercial"), losses_kw, strict=True):
-        case = dgsim.Study(
-            feeder={"model": feeder}, load={"voltage_model": model}, resource=[{"kind": "firm"}]
-        )
+        case = dgsim.Study(feeder={"model": feeder}, load={"voltage_model": model}, resource=[{"kind": "firm"}])
         assert dgsim.evaluate(case, [], workers=1).loss_mwh / 8.76 == approx(loss_kw, abs=0.005)
 
 
@@ -170,9 +164,7 @@ def test_shuklas_sizes_and_losses_at_bus_6():
 
 
 def test_the_marginal_sensitivity_puts_bus_18_first():
-    marginal = study("shukla").replace(
-        economics={"years": 1}, search={"sites": 1, "screen": "loss-sensitivity"}
-    )
+    marginal = study("shukla").replace(economics={"years": 1}, search={"sites": 1, "screen": "loss-sensitivity"})
     assert buses(dgsim.run(marginal, workers=1)) == {"18"}
 
 

@@ -38,9 +38,7 @@ def loss_with(master, sizes, level=1.0):
 
 
 def best_at(master, bus, level=1.0):
-    return minimize_scalar(
-        lambda kw: loss_with(master, {bus: kw}, level), bounds=(0, 4000), options={"xatol": 0.1}
-    )
+    return minimize_scalar(lambda kw: loss_with(master, {bus: kw}, level), bounds=(0, 4000), options={"xatol": 0.1})
 
 
 def node_pu(dss):
@@ -57,9 +55,7 @@ def test_the_screens_score_each_bus_as_opendss_does(master):
         assert scores.loc[bus, "vri"] == approx(vri, rel=1e-3)
         first_kw = base_kw - loss_with(master, {bus: 1}, grown)
         assert scores.loc[bus, "loss_sensitivity"] == approx(8.76 * first_kw, rel=0.01)
-        assert scores.loc[bus, "loss_saving"] == approx(
-            8.76 * (base_kw - best_at(master, bus, grown).fun), rel=0.01
-        )
+        assert scores.loc[bus, "loss_saving"] == approx(8.76 * (base_kw - best_at(master, bus, grown).fun), rel=0.01)
 
 
 def test_a_screen_keeps_its_leaders_and_says_so(master):
@@ -69,9 +65,7 @@ def test_a_screen_keeps_its_leaders_and_says_so(master):
     assert "1 of the 3" in result.summary["search"]["left_out"]
 
 
-@pytest.mark.parametrize(
-    ("key", "share", "kw"), [("max_share", 0.2, 470), ("share", 0.2, 470), ("share", 1.2, 2820)]
-)
+@pytest.mark.parametrize(("key", "share", "kw"), [("max_share", 0.2, 470), ("share", 0.2, 470), ("share", 1.2, 2820)])
 def test_a_share_is_of_the_peak_load(master, key, share, kw):
     result = dgsim.run(study_of(master, {"kind": "firm", key: share}, search={"sites": 1}), workers=1)
     assert result.plan["kw"].sum() == approx(kw, abs=0.5)
@@ -92,9 +86,7 @@ def test_each_phase_gets_its_own_size(master):
         return loss_kw(plain(master, *units))
 
     best = minimize(loss, [600, 600, 600], method="BFGS", options={"eps": 0.1, "gtol": 1e-5})
-    result = dgsim.run(
-        study_of(master, search={"per_phase": True, "sites": 1, "candidates": ["n2"]}), workers=1
-    )
+    result = dgsim.run(study_of(master, search={"per_phase": True, "sites": 1, "candidates": ["n2"]}), workers=1)
     assert result.plan["bus"].tolist() == ["n2.1", "n2.2", "n2.3"]
     assert result.plan["kw"].tolist() == approx(best.x, rel=0.01)
     assert result.loss_mwh / 8.76 == approx(best.fun, rel=1e-4)
@@ -105,16 +97,12 @@ def test_output_is_chosen_for_each_level(master):
     firm = {"kind": "firm", "dispatch": "per-level"}
     result = dgsim.run(study_of(master, firm, load=levels, search={"candidates": ["n3"]}), workers=1)
     low, high = best_at(master, "n3", 0.5), best_at(master, "n3")
-    assert result.plan.loc[0, ["kw", "kw_level_1", "kw_level_2"]].tolist() == approx(
-        [high.x, low.x, high.x], rel=0.005
-    )
+    assert result.plan.loc[0, ["kw", "kw_level_1", "kw_level_2"]].tolist() == approx([high.x, low.x, high.x], rel=0.005)
     assert result.loss_mwh == approx(5 * low.fun + 3.76 * high.fun, rel=1e-4)
 
 
 def test_scenarios_hold_every_mix_with_discrete_and_relaxed_sizes(master):
-    big, small = (
-        {"name": name, "kind": "firm", "unit_kw": kw} for name, kw in (("big", 1000), ("small", 400))
-    )
+    big, small = ({"name": name, "kind": "firm", "unit_kw": kw} for name, kw in (("big", 1000), ("small", 400)))
     found = dgsim.scenarios(study_of(master, big, small, search={"candidates": ["n3"]}), workers=1).table
     loss = (found.set_index(["scenario", "sizes"])["loss_mwh"] / 8.76).to_dict()
     expected = {("none", "discrete"): loss_with(master, {})}
@@ -136,9 +124,7 @@ def test_benefit_is_the_loss_saved_less_the_cost(master):
     result = dgsim.site_benefit(case, workers=1)
     expected = []
     for sites in (["n3"], ["n3", "n2"], BUSES):
-        saved_kw = sum(
-            loss_with(master, {}, k) - loss_with(master, dict.fromkeys(sites, 500), k) for k in (1, 1.1)
-        )
+        saved_kw = sum(loss_with(master, {}, k) - loss_with(master, dict.fromkeys(sites, 500), k) for k in (1, 1.1))
         expected.append(saved_kw * 8760 * 0.05 - 30 * 500 * len(sites))
     assert result.table["benefit"].tolist() == approx(expected, abs=2)
     assert result.summary["best_sites"] == 1 + np.argmax(expected)
@@ -157,9 +143,7 @@ def test_site_matching_takes_a_users_own_modules(master, tmp_path):
     )
     pv = dgsim.evaluate(case, [], workers=1).summary["resources"][0]
     # At 0.8 kW/m2 the cells are at 60 and 50 C, for a quarter of the day.
-    assert pv["considered"] == approx(
-        {"hot": 0.2 * (1 - 0.005 * 35), "cool": 0.2 * (1 - 0.002 * 25)}, rel=1e-4
-    )
+    assert pv["considered"] == approx({"hot": 0.2 * (1 - 0.005 * 35), "cool": 0.2 * (1 - 0.002 * 25)}, rel=1e-4)
     assert (pv["equipment"], pv["capacity_factor"]) == ("cool", approx(0.19, rel=1e-4))
 
 
@@ -167,9 +151,7 @@ def test_site_matching_takes_a_users_own_turbine(master, tmp_path):
     case = study_of(
         master,
         {"kind": "wind", "turbine": ["atwa-2", "mine"]},
-        weather={
-            "file": table(tmp_path, "wind.csv", "hour,wind_mean\n" + "".join(f"{h},6\n" for h in range(24)))
-        },
+        weather={"file": table(tmp_path, "wind.csv", "hour,wind_mean\n" + "".join(f"{h},6\n" for h in range(24)))},
         states={"method": "annual", "wind_fit": "rayleigh"},
         turbine=[{"name": "mine", "rated_kw": 500, "cut_in_m_s": 3, "rated_m_s": 10, "cut_out_m_s": 20}],
     )
@@ -177,9 +159,7 @@ def test_site_matching_takes_a_users_own_turbine(master, tmp_path):
     def factor(cut_in, rated, cut_out):
         """A linear curve's mean under a Rayleigh distribution, in closed form."""
         scale = 2 * 6 / math.sqrt(math.pi)
-        return 6 * (erf(rated / scale) - erf(cut_in / scale)) / (rated - cut_in) - math.exp(
-            -((cut_out / scale) ** 2)
-        )
+        return 6 * (erf(rated / scale) - erf(cut_in / scale)) / (rated - cut_in) - math.exp(-((cut_out / scale) ** 2))
 
     wind = dgsim.evaluate(case, [], workers=1).summary["resources"][0]
     assert wind["considered"] == approx({"mine": factor(3, 10, 20), "atwa-2": factor(4, 14, 24)}, rel=1e-4)
@@ -189,9 +169,7 @@ def test_site_matching_takes_a_users_own_turbine(master, tmp_path):
 def test_annual_states_keep_the_mean_load_and_take_load_and_sun_as_independent(master, tmp_path):
     hours = "".join(f"{hour},0.5,0.2\n" for hour in range(7, 17))
     weather = {"file": table(tmp_path, "sun.csv", f"hour,ghi_mean,ghi_std\n{hours}")}
-    case = study_of(
-        master, {"kind": "pv"}, load={"profile": "rts"}, weather=weather, states={"method": "annual"}
-    )
+    case = study_of(master, {"kind": "pv"}, load={"profile": "rts"}, weather=weather, states={"method": "annual"})
     grid = dgsim.evaluate(case, [], workers=1).states.pivot(index="load", columns="pv", values="hours") / 8760
     assert grid.shape == (9, 10)
     assert grid.to_numpy() == approx(np.outer(grid.sum(axis=1), grid.sum()))
@@ -201,9 +179,7 @@ def test_annual_states_keep_the_mean_load_and_take_load_and_sun_as_independent(m
 def indices(dss):
     """Return active loss, reactive loss, and the squared voltage drops summed over lines and phases."""
     pu = node_pu(dss)
-    drops = [
-        pu[f"{a}.{n}"] - pu[f"{b}.{n}"] for a, b in LINES.values() for n in (1, 2, 3) if f"{b}.{n}" in pu
-    ]
+    drops = [pu[f"{a}.{n}"] - pu[f"{b}.{n}"] for a, b in LINES.values() for n in (1, 2, 3) if f"{b}.{n}" in pu]
     return np.array([*dss.Circuit.Losses(), np.square(drops).sum()]) / (1000, 1000, 1)
 
 
@@ -215,9 +191,7 @@ def test_load_classes_and_the_indices_hour_by_hour(master, tmp_path, voltage_mod
         "n2": ("commercial", 1.51, 3.4),
         "n3": ("residential", 0.92, 4.04),
     }
-    file = table(
-        tmp_path, "classes.csv", "bus,class\n" + "".join(f"{b},{c[0]}\n" for b, c in classes.items())
-    )
+    file = table(tmp_path, "classes.csv", "bus,class\n" + "".join(f"{b},{c[0]}\n" for b, c in classes.items()))
     before, after = [], []
     for hour in range(24):
         edits = [

@@ -84,9 +84,7 @@ def test_lengths_of_a_year(read):
     assert read("load", leap) == pytest.approx(YEAR)
     assert read("hour,load", [f"{h + 1},{v}" for h, v in enumerate(leap)]) == pytest.approx(YEAR)
     assert read("hour,load", [f"{h % 24 + 1},{v}" for h, v in enumerate(YEAR)]) == pytest.approx(YEAR)
-    assert read("time,load", stamped(pd.date_range("2024", periods=8784, freq="h"), leap)) == pytest.approx(
-        YEAR
-    )
+    assert read("time,load", stamped(pd.date_range("2024", periods=8784, freq="h"), leap)) == pytest.approx(YEAR)
     assert read("load", YEAR[:8736]) == pytest.approx([*YEAR[:8736], *YEAR[8712:8736]])
 
 

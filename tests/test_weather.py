@@ -32,9 +32,7 @@ def said(weather, text):
 
 def series(start, ghi, **fields):
     index = pd.date_range(start, periods=len(ghi), freq="h")
-    frame = pd.DataFrame({"ghi": ghi}, index=index).reindex(
-        columns=["ghi", "dni", "dhi", "temp_air", "wind_speed"]
-    )
+    frame = pd.DataFrame({"ghi": ghi}, index=index).reindex(columns=["ghi", "dni", "dhi", "temp_air", "wind_speed"])
     return Weather(frame, **fields)
 
 
@@ -187,9 +185,7 @@ def test_year_fills_gaps_or_refuses():
     assert year[10:12] == pytest.approx([10, 11])
     assert year[100:130] == pytest.approx(np.arange(52, 82))
     assert series("2023-01-02", year).year(year)[24] == 0
-    with pytest.raises(
-        InputError, match="4,440 of the year's 8,760 hours have no value, the first on 30 June"
-    ):
+    with pytest.raises(InputError, match="4,440 of the year's 8,760 hours have no value, the first on 30 June"):
         series("2023-01-01", year[:4320]).year(year[:4320])
 
 
@@ -229,9 +225,9 @@ def test_statistics_without_seasons_or_hours(read):
     header = "Hour,Mean irradiance (W/m2),Std dev,Mean wind (km/h),Std dev,Temperature"
     stats = read(header, day("{end},{g},1,18,3.6,15"), latitude=-20)
     assert stats.ghi_mean[2] == pytest.approx(SUN / 1000)
-    assert [
-        a[3, 12] for a in (stats.ghi_std, stats.wind_mean, stats.wind_std, stats.temp_air)
-    ] == pytest.approx([0.001, 5, 1, 15])
+    assert [a[3, 12] for a in (stats.ghi_std, stats.wind_mean, stats.wind_std, stats.temp_air)] == pytest.approx(
+        [0.001, 5, 1, 15]
+    )
     assert stats.southern
     stats = read("season,wind_mean", ["winter,8", "spring/fall,6", "summer,4"])
     assert stats.wind_mean[:, 0].tolist() == [8, 6, 4, 6]

@@ -57,8 +57,7 @@ def pvgis(slope, columns="G(i)", cells="{g}"):
 
 
 TMY3 = (
-    '1,"TOWN, FAR",XX,10.0,-30.000,150.000,5\n'
-    "Date (MM/DD/YYYY),Time (HH:MM),GHI (W/m^2),GHI source,Wspd (m/s)\n"
+    '1,"TOWN, FAR",XX,10.0,-30.000,150.000,5\nDate (MM/DD/YYYY),Time (HH:MM),GHI (W/m^2),GHI source,Wspd (m/s)\n'
 ) + rows("02/28/1988,{end:02d}:00,{g},1,4.5")
 OPEN_METEO = (
     "latitude,longitude,elevation,utc_offset_seconds,timezone\n-30.0,150.0,5.0,36000,Australia/Brisbane\n\n"

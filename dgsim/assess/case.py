@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from dgsim.arrays import Floats
+from dgsim.arrays import Floats, Ints
 from dgsim.assess import limits
 from dgsim.assess.control import Controller
 from dgsim.assess.economics import lifetime_cost_per_kw, present_price
@@ -107,9 +106,7 @@ class Case:
                 if search.per_phase and site.phases > 1:
                     nodes = site.nodes[: site.phases]
                     parts = [f"{a}.{b}" for a, b in zip(nodes, nodes[1:] + nodes[:1], strict=True)]
-                    sites += [
-                        network.connect(f"{site.bus}.{part}") for part in (parts if site.delta else nodes)
-                    ]
+                    sites += [network.connect(f"{site.bus}.{part}") for part in (parts if site.delta else nodes)]
                 else:
                     sites.append(site)
             except InputError as error:
@@ -132,9 +129,7 @@ class Case:
     @cached_property
     def base(self) -> Outcome:
         """The feeder with no plan."""
-        outcome = self._solve(
-            (), limits.written_ceilings(self.study.limits, self.network), "Solving the base case"
-        )
+        outcome = self._solve((), limits.written_ceilings(self.study.limits, self.network), "Solving the base case")
         failed = np.flatnonzero(~outcome.sweep.solved)
         if len(failed):
             status = int(outcome.sweep.status[failed[0]])
@@ -161,17 +156,13 @@ class Case:
         """The limit on reverse flow."""
         return Reversal(self.study, self.states, self.base.sweep)
 
-    def assess(
-        self, plan: Plan, controller: Controller | None = None, stage: str = "Solving the plan"
-    ) -> Outcome:
+    def assess(self, plan: Plan, controller: Controller | None = None, stage: str = "Solving the plan") -> Outcome:
         """Solve a plan over the states behind the reported figures."""
         if not plan and controller is None:
             return self.base
         return self._solve(plan, self.ceilings, stage, controller)
 
-    def _solve(
-        self, plan: Plan, ceilings: Floats, stage: str, controller: Controller | None = None
-    ) -> Outcome:
+    def _solve(self, plan: Plan, ceilings: Floats, stage: str, controller: Controller | None = None) -> Outcome:
         if self.hourly:
             return run_hours(self, plan, self.year_spans(), ceilings, stage, controller)
         resources = self.study.resource
@@ -200,7 +191,7 @@ class Case:
         kept = hours * solved.solved
         return kept * (hours.sum() / kept.sum()) if 0 < kept.sum() < hours.sum() else kept
 
-    def weights(self, rows: Sequence[int] | slice, hours: Floats, objective: str | None = None) -> Floats:
+    def weights(self, rows: Ints | slice, hours: Floats, objective: str | None = None) -> Floats:
         """Return (states, metrics) weights: their sum with the figures, plus `cost`, is what is minimised."""
         objective = objective or self.study.search.objective
         weights = np.zeros((len(hours), METRICS))
@@ -214,12 +205,12 @@ class Case:
                 weights[:, metric] = weight * self.index_weights(rows, hours, metric)
         return weights
 
-    def index_weights(self, rows: Sequence[int] | slice, hours: Floats, metric: int) -> Floats:
+    def index_weights(self, rows: Ints | slice, hours: Floats, metric: int) -> Floats:
         """Return the weights that make a metric's sum its mean ratio to the base case, state by state."""
         base = np.nan_to_num(self.base.sweep.figures[rows, metric])
         # With no load there is nothing to compare with, so such a state is left out.
         counted = hours * (np.abs(base) > 1e-6 * np.abs(base).max(initial=0))
-        return counted / (counted.sum() or 1) / np.where(counted > 0, np.abs(base), 1)
+        return np.asarray(counted / (counted.sum() or 1) / np.where(counted > 0, np.abs(base), 1))
 
     @cached_property
     def cost_per_kw(self) -> Floats:

@@ -67,9 +67,7 @@ def _scale(found: Matching) -> list[str]:
         if off:
             remedy = "Correct the table's voltage base, or its phase labels."
             if factor > 1 and len(off[0].nodes) == 1:
-                remedy = (
-                    "If they are line-to-line volts or kV, give --basis ll; if per unit, correct their base."
-                )
+                remedy = "If they are line-to-line volts or kV, give --basis ll; if per unit, correct their base."
             causes.append(
                 f"At {_buses(off)} the table's voltages are OpenDSS's {way} 1.732, a factor of root 3: "
                 f"line-to-line and line-to-neutral are mixed up. {remedy}"
@@ -106,8 +104,7 @@ def _magnitudes(found: Matching, network: Network, tolerance_pu: float) -> list[
     patterns = _swapped(pairs, tolerance_pu) or _steps(pairs, network, tolerance_pu) + _drop(pairs)
     if not patterns and len({pair.bus for pair in off}) <= max(1, len({pair.bus for pair in pairs}) // 20):
         patterns = [
-            f"The gap is local to {_buses(off)}. Check that row of the table, and the load, capacitor and "
-            "line there."
+            f"The gap is local to {_buses(off)}. Check that row of the table, and the load, capacitor and line there."
         ]
     return causes + patterns
 
@@ -129,9 +126,7 @@ def _ungrounded(floating: list[Pair], tolerance_pu: float) -> list[str]:
         return []
 
     def across(a: Pair, b: Pair) -> float:
-        other = cmath.rect(a.other_pu, math.radians(a.other_deg)) - cmath.rect(
-            b.other_pu, math.radians(b.other_deg)
-        )
+        other = cmath.rect(a.other_pu, math.radians(a.other_deg)) - cmath.rect(b.other_pu, math.radians(b.other_deg))
         own = cmath.rect(a.opendss_pu, math.radians(a.opendss_deg))
         own -= cmath.rect(b.opendss_pu, math.radians(b.opendss_deg))
         return abs(abs(other) - abs(own)) / ROOT3
@@ -230,9 +225,7 @@ def _angles(pairs: Sequence[Pair]) -> list[str]:
             shifts[180 if abs(turns) == 6 else 30 * turns].append(pair)
     if {120, -120} <= shifts.keys():
         crossed = shifts.pop(120) + shifts.pop(-120)
-        return [
-            f"At {_buses(crossed)} the angles are 120 degrees off both ways. Check the order of the phases."
-        ]
+        return [f"At {_buses(crossed)} the angles are 120 degrees off both ways. Check the order of the phases."]
     causes = []
     for shift, _ in Counter({shift: len(group) for shift, group in shifts.items()}).most_common(2):
         where = "everywhere" if len(shifts[shift]) == len(given) else f"at {_buses(shifts[shift])}"

@@ -126,9 +126,7 @@ class Step:
         self.price: float = float(stretch.price[index])
         self.previous = previous
         machines = stretch.machines
-        self.available_kw: dict[str, float] = dict(
-            zip(run.elements, stretch.available_kw[index].tolist(), strict=True)
-        )
+        self.available_kw: dict[str, float] = dict(zip(run.elements, stretch.available_kw[index].tolist(), strict=True))
         self.rated_kw: dict[str, float] = {m.element: m.kw for m in machines}
         self.units: dict[str, int] = {m.element: m.units for m in machines}
         self.bus: dict[str, str] = {m.element: m.bus for m in machines}
@@ -149,9 +147,7 @@ class Step:
     def ahead(self, count: int) -> Step:
         """Return a later hour of the same day, to try from the controls' present state."""
         if not 0 <= count < 24 - self.hour_of_day:
-            raise InputError(
-                f"ahead({count}) lies outside this day, which has {23 - self.hour_of_day} more hours."
-            )
+            raise InputError(f"ahead({count}) lies outside this day, which has {23 - self.hour_of_day} more hours.")
         return Step(self._run, self._index + count, self.previous)
 
 
@@ -168,12 +164,10 @@ class _Run:
         units = [float(m.units) for m in machines]
         if setpoints is not None and not hasattr(setpoints, "items"):
             raise InputError(f"it returned {setpoints!r:.80}. Return a mapping from plan element to setting.")
-        for name, value in setpoints.items() if setpoints is not None else ():  # type: ignore[attr-defined]
+        for name, value in setpoints.items() if setpoints is not None else ():
             place = self._place.get(str(name).lower())
             if place is None:
-                raise InputError(
-                    f'"{name}" is not in the plan, whose elements are {", ".join(self.elements)}.'
-                )
+                raise InputError(f'"{name}" is not in the plan, whose elements are {", ".join(self.elements)}.')
             power[place], units[place] = _obey(machines[place], available[place], _as_setting(value, name))
         return power, units
 
@@ -217,9 +211,7 @@ def _obey(machine: Machine, available_kw: float, setting: Setting) -> tuple[comp
     rating_kva = machine.kw * math.hypot(1, machine.kvar_per_kw)
     kvar = kw * machine.kvar_per_kw if setting.kvar is None else setting.kvar
     if setting.kvar is not None and abs(kvar) > rating_kva:
-        raise InputError(
-            f"{machine.element} is rated {rating_kva:,.1f} kVA, so it cannot give {kvar:,.1f} kvar."
-        )
+        raise InputError(f"{machine.element} is rated {rating_kva:,.1f} kVA, so it cannot give {kvar:,.1f} kvar.")
     stopped = setting.units is None and setting.kw == 0 and not kvar
     return complex(min(kw, most), kvar), 0.0 if stopped else float(units)
 
@@ -253,11 +245,7 @@ def operate(
         previous = run.solve(hours.commit, index, power)
         powers.append(power)
         running.append(units)
-        if (
-            must_solve
-            and not previous.converged
-            and not run.solve(hours.attempt, index, [0j] * len(power)).converged
-        ):
+        if must_solve and not previous.converged and not run.solve(hours.attempt, index, [0j] * len(power)).converged:
             continue  # the feeder fails in this hour with no plan at all
         if must_solve and not previous.converged:
             failure = InputError(f"with its setpoints {' or '.join(FAILURES.values())}.")

@@ -43,9 +43,7 @@ class Dispatcher:
     steps, so that fits deserve less trust and a day planned ahead must be checked hour by hour.
     """
 
-    def __init__(
-        self, switching: Mapping[str, str], reverse_hours: Sequence[int] | None, steps: bool
-    ) -> None:
+    def __init__(self, switching: Mapping[str, str], reverse_hours: Sequence[int] | None, steps: bool) -> None:
         self._switching = dict(switching)
         self._reverse_hours = None if reverse_hours is None else tuple(reverse_hours)
         self._steps = steps
@@ -75,13 +73,9 @@ class Dispatcher:
         free = [hour.best(True) for hour in hours]
         if sum(choice.reverse for choice in free) <= allowance:
             return [(choice, choice.reverse) for choice in free]
-        forward = [
-            hour.best(False) if choice.reverse else choice for hour, choice in zip(hours, free, strict=True)
-        ]
+        forward = [hour.best(False) if choice.reverse else choice for hour, choice in zip(hours, free, strict=True)]
         gains = [
-            math.inf
-            if held.reverse or (loose.within_limits and not held.within_limits)
-            else held.cost - loose.cost
+            math.inf if held.reverse or (loose.within_limits and not held.within_limits) else held.cost - loose.cost
             for held, loose in zip(forward, free, strict=True)
         ]
         spent = sorted((h for h in range(24) if free[h].reverse), key=lambda h: -gains[h])[:allowance]
@@ -114,9 +108,7 @@ class _Hour:
         allowed = [counts for counts, found in self._tried.items() if self._allowed(found, reverse_allowed)]
         if allowed:
             return self._choice(min(allowed, key=lambda counts: self._price * self._tried[counts].source_kw))
-        return self._choice(
-            min(self._tried, key=lambda counts: self._breach(self._tried[counts], reverse_allowed))
-        )
+        return self._choice(min(self._tried, key=lambda counts: self._breach(self._tried[counts], reverse_allowed)))
 
     def _refine(self, combinations: Ints, terms: Floats, samples: Ints, reverse_allowed: bool) -> None:
         found = [self._tried[tuple(counts)] for counts in combinations[samples].tolist()]
@@ -166,9 +158,7 @@ class _Hour:
 
     def _choice(self, counts: Counts) -> _Choice:
         found = self._tried[counts]
-        return _Choice(
-            counts, self._price * found.source_kw, found.source_kw < REVERSE_KW, found.within_limits
-        )
+        return _Choice(counts, self._price * found.source_kw, found.source_kw < REVERSE_KW, found.within_limits)
 
     def _allowed(self, found: Measurement, reverse_allowed: bool) -> bool:
         return found.within_limits and (reverse_allowed or found.source_kw >= REVERSE_KW)

@@ -28,7 +28,7 @@ def present_price(section: EconomicsSection, states: States) -> Floats:
     escalation, discount = _factors(section)
     worth = escalation * discount
     by_year = np.concatenate([[worth.sum()], worth * section.years])
-    return states.price * by_year[states.year]
+    return np.asarray(states.price * by_year[states.year])
 
 
 def lifetime_cost_per_kw(study: Study) -> Floats:

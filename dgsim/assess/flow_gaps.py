@@ -24,9 +24,7 @@ NOTABLE = 0.01  # of the largest flow, or of the loss
 Terminal = tuple[int, int]  # a branch, and one of its terminals from 0
 
 
-def compare_flows(
-    flows: Sequence[Flow], network: Network, solved: Snapshot
-) -> tuple[dict[str, Any], pd.DataFrame]:
+def compare_flows(flows: Sequence[Flow], network: Network, solved: Snapshot) -> tuple[dict[str, Any], pd.DataFrame]:
     """Return the summary of the gaps, and a row per matched current or power."""
     by_name, by_ends = defaultdict(list), defaultdict(list)
     for i, branch in enumerate(network.branches):
@@ -92,9 +90,5 @@ def _summary(rows: list[tuple[str, str, str, float, float, float]], unmatched: l
             scale = np.max([row[3] for row in own]) if quantity == "amps" else largest_power
             summary["agrees"] &= bool(abs(error) <= NOTABLE * scale)
             parts.append(f"{abs(error):,.2f} {_UNITS[quantity]} ({element}, {phase})")
-    text = (
-        f"{len(rows):,} flows matched, and the largest gaps are {', '.join(parts)}"
-        if rows
-        else "No flow matched"
-    )
+    text = f"{len(rows):,} flows matched, and the largest gaps are {', '.join(parts)}" if rows else "No flow matched"
     return summary | {"text": text + (f"; {len(unmatched):,} matched no branch." if unmatched else ".")}

@@ -90,9 +90,7 @@ class _Line:
         return _excess(self._question, state, pu, loading, source_kw, kw * self._d_change)
 
 
-def _excess(
-    question: Question, state: int, pu: Floats, loading: Floats, source_kw: float, change: Floats
-) -> Floats:
+def _excess(question: Question, state: int, pu: Floats, loading: Floats, source_kw: float, change: Floats) -> Floats:
     reverse = max(question.least_source_kw[state] - source_kw, -1e9) / 1e4
     rows = np.concatenate([-pu, pu, loading]) - question.ceilings
     return np.concatenate([rows, [reverse], change - question.max_change_pu])
@@ -150,16 +148,10 @@ class _Site:
                 return above
             if high - low <= max(_RESOLUTION * low, _SMALLEST_KW) or self._next_size(low) >= high:
                 break
-            guess, row = (
-                self._crossing(state, min(high, 1.05 * above.kw), kw, excess) if len(excess) else (low, -1)
-            )
+            guess, row = self._crossing(state, min(high, 1.05 * above.kw), kw, excess) if len(excess) else (low, -1)
             # A tap can step at any size, so a voltage limit must be seen to break, not only predicted to.
             trusted = not (network.steps and row < 2 * network.points)
-            if (
-                holds
-                and trusted
-                and low <= guess < max(low * (1 + _RESOLUTION), self._next_size(low) / 1.002)
-            ):
+            if holds and trusted and low <= guess < max(low * (1 + _RESOLUTION), self._next_size(low) / 1.002):
                 return self._stopped(low, state, row)
             kw = guess * (1 - 0.4 * _RESOLUTION)
             kw = max(kw, low * (1 + 0.99 * _RESOLUTION), self._next_size(low))
@@ -218,9 +210,7 @@ class _Site:
             )
         return curable
 
-    def _crossing(
-        self, state: int, most_kw: float, at_kw: float = 0, found: Floats | None = None
-    ) -> tuple[float, int]:
+    def _crossing(self, state: int, most_kw: float, at_kw: float = 0, found: Floats | None = None) -> tuple[float, int]:
         """Return the size at which the model first breaks a criterion, and which.
 
         What was `found` at a size corrects the model, whose error grows with the square of the size.

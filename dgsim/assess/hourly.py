@@ -126,9 +126,7 @@ def _stretch(case: Case, plan: Plan, span: slice) -> Stretch:
 
 def _dispatched(case: Case, plan: Plan, spans: Sequence[slice], stage: str) -> Iterator[Operation]:
     modes = [case.study.resource[plant.resource].switching for plant in plan]
-    switching = {
-        element: mode for element, mode in zip(case.elements(plan), modes, strict=True) if mode != "none"
-    }
+    switching = {element: mode for element, mode in zip(case.elements(plan), modes, strict=True) if mode != "none"}
     carries_state = case.network.steps or bool(case.loaded.reloads)
     jobs = []
     for span in spans:
@@ -151,9 +149,7 @@ def _under_controller(
                 case.pool.call_next, case.network, stretch, controller, lambda: report(0), must_solve=True
             )
         except EngineDiedError as error:
-            raise EngineError(
-                f"The OpenDSS engine aborted in year {stretch.year} ({error}). Run again."
-            ) from None
+            raise EngineError(f"The OpenDSS engine aborted in year {stretch.year} ({error}). Run again.") from None
         yield operation
         if operation.failure is not None:
             return

@@ -37,9 +37,7 @@ class Finding:
             return f"{self.place} ({self.state})"
         digits = 4 if self.limit.endswith(("_pu", "loading", "penetration")) else 1
         state = f" ({self.state})" if self.state else ""
-        return (
-            f"{self.limit} at {self.place}: {self.value:,.{digits}f} against {self.bound:,.{digits}f}{state}"
-        )
+        return f"{self.limit} at {self.place}: {self.value:,.{digits}f} against {self.bound:,.{digits}f}{state}"
 
 
 @dataclass(frozen=True)
@@ -64,7 +62,7 @@ def allowance(limits: LimitsSection, network: Network, worst: Floats) -> Floats:
     """Return what a tap step may add to each row's worst value under no-worse."""
     steps = limits.allowance_pu * network.steps
     # A load of constant power draws as much more current as its voltage falls.
-    return steps * np.concatenate([np.ones(2 * network.points), np.maximum(worst[2 * network.points :], 0)])
+    return np.asarray(steps * np.concatenate([np.ones(2 * network.points), np.maximum(worst[2 * network.points :], 0)]))
 
 
 def ceilings_for(limits: LimitsSection, network: Network, worst: Floats) -> Floats:
@@ -87,9 +85,7 @@ def caps_for(study: Study, capacity_factors: Floats, peak_kw: float) -> list[Cap
     if limits.max_total_kw is not None:
         caps.append(Cap("max_total_kw", np.ones(count), limits.max_total_kw))
     if limits.max_penetration is not None:
-        caps.append(
-            Cap("max_penetration", capacity_factors, limits.max_penetration * peak_kw, unit=peak_kw or 1)
-        )
+        caps.append(Cap("max_penetration", capacity_factors, limits.max_penetration * peak_kw, unit=peak_kw or 1))
     for resource, alone in zip(study.resource, np.eye(count), strict=True):
         if resource.max_kw is not None:
             caps.append(Cap(f"{resource.name}.max_kw", alone, resource.max_kw, per_bus=True))
@@ -112,9 +108,7 @@ def caps_for(study: Study, capacity_factors: Floats, peak_kw: float) -> list[Cap
 def _cap_values(plan: Plan, cap: Cap) -> dict[str, float]:
     values: dict[str, float] = defaultdict(float, {} if cap.per_bus else {"the feeder": 0.0})
     for plant in plan:
-        values[f"bus {plant.site.bus}" if cap.per_bus else "the feeder"] += (
-            cap.weights[plant.resource] * plant.kw
-        )
+        values[f"bus {plant.site.bus}" if cap.per_bus else "the feeder"] += cap.weights[plant.resource] * plant.kw
     return values
 
 
@@ -134,9 +128,7 @@ def binding_caps(plan: Plan, caps: list[Cap], study: Study) -> Iterator[Finding]
         units = [min(study.resource[p.resource].unit_kw, default=1.0) * cap.weights[p.resource] for p in plan]
         room = min((unit for unit in units if unit > 0), default=0)
         for place, value in _cap_values(plan, cap).items():
-            if value > 0 and -_KW_TOLERANCE <= cap.high - value < room + _KW_TOLERANCE * (
-                1 if cap.low > 0 else -1
-            ):
+            if value > 0 and -_KW_TOLERANCE <= cap.high - value < room + _KW_TOLERANCE * (1 if cap.low > 0 else -1):
                 yield Finding(cap.limit, place, value / cap.unit, cap.high / cap.unit)
 
 
@@ -160,9 +152,7 @@ class Reversal:
             flags = self._reversed(sweep)
             return np.bincount(np.arange(len(flags)) // 24, flags).astype(np.float64)
         # A state kept for its limits alone has no hours, but still counts against none at all.
-        return np.array(
-            [self._reversed(sweep) @ np.maximum(self._states.hours[: len(sweep.status)], 1e-6) / 365]
-        )
+        return np.array([self._reversed(sweep) @ np.maximum(self._states.hours[: len(sweep.status)], 1e-6) / 365])
 
     def surplus(self, sweep: Sweep) -> Ints:
         """Return the states that must stop reversing, the deepest first, if the deepest of all may stay."""
@@ -173,7 +163,9 @@ class Reversal:
         """Give each day's hours to the rows of lowest `priority`, and return the other rows in that order."""
         rows = rows[np.argsort(priority[rows], kind="stable")]
         if not self._hourly:
-            return rows[np.cumsum(np.maximum(self._states.hours[rows], 1e-6)) / 365 > self.allowed[0] + 1e-12]
+            return np.asarray(
+                rows[np.cumsum(np.maximum(self._states.hours[rows], 1e-6)) / 365 > self.allowed[0] + 1e-12]
+            )
         by_day = np.argsort(rows // 24, kind="stable")
         days = rows[by_day] // 24
         place_in_day = np.arange(len(days)) - np.searchsorted(days, days)
@@ -235,6 +227,5 @@ def unsolved(sweep: Sweep, base: Sweep, describe: Callable[[int], str]) -> list[
     """Describe the first state that solves without the plan but not with it."""
     failed = np.flatnonzero(~sweep.solved & base.solved[: len(sweep.status)])
     return [
-        Finding("convergence", FAILURES[int(sweep.status[s])], len(failed), 0, describe(int(s)))
-        for s in failed[:1]
+        Finding("convergence", FAILURES[int(sweep.status[s])], len(failed), 0, describe(int(s))) for s in failed[:1]
     ]

@@ -92,9 +92,7 @@ class _Matcher:
         self.table, self.mapping, self.network, self.volts = table, mapping, network, volts
         self.found = Matching()
         self.watched: dict[int, dict[Nodes, float]] = defaultdict(dict)
-        for bus, phase, base_v in zip(
-            network.point_bus, network.point_phase, network.point_base_v, strict=True
-        ):
+        for bus, phase, base_v in zip(network.point_bus, network.point_phase, network.point_base_v, strict=True):
             self.watched[int(bus)][tuple(map(int, phase.split(".")))] = float(base_v)
         self.rebased: list[str] = []
         self.at_odds: list[str] = []
@@ -250,9 +248,7 @@ class _Matcher:
             # Beside per unit, a column of kV is often the nominal voltage, or the same one line to line.
             (size, slack), *_ = relative
             echoes = (1, ROOT3, size * ROOT3, size / ROOT3)
-            readings = [
-                r for r in readings if r in relative or min(abs(r[0] - e) for e in echoes) > r[1] + 2 * slack
-            ]
+            readings = [r for r in readings if r in relative or min(abs(r[0] - e) for e in echoes) > r[1] + 2 * slack]
         other, rounding = min(readings, key=lambda reading: reading[1])
         if odd := [r for r in readings if abs(r[0] - other) > _SAME_PU + rounding + r[1]]:
             self.at_odds.append(_name(name, place.nodes))
@@ -306,13 +302,9 @@ class _Matcher:
         if found.whole_bus:
             notes.append("The table gives one voltage for a bus, so it is compared with each of its phases.")
         if any(len(place.entry.nodes) == 1 and len(place.nodes) == 2 for place in placed):
-            notes.append(
-                "The line-to-line voltages are labelled A, B and C, and were taken as AB, BC and CA."
-            )
+            notes.append("The line-to-line voltages are labelled A, B and C, and were taken as AB, BC and CA.")
         if self.mapping.scale != 1:
-            notes.append(
-                f"The table's magnitudes were multiplied by the mapping's scale, {self.mapping.scale:g}."
-            )
+            notes.append(f"The table's magnitudes were multiplied by the mapping's scale, {self.mapping.scale:g}.")
         if rebased := list(dict.fromkeys(self.rebased)):
             notes.append(
                 f"The table's nominal voltage is not the model's base at {some(rebased)}. Its per-unit "
@@ -327,8 +319,7 @@ class _Matcher:
         lifted = [p.name for p in found.pairs if len(p.nodes) == 1 and self.network.buses[p.bus].neutral]
         if lifted:
             notes.append(
-                "Voltages are taken to ground, not to the neutral conductor, at "
-                f"{some(list(dict.fromkeys(lifted)))}."
+                f"Voltages are taken to ground, not to the neutral conductor, at {some(list(dict.fromkeys(lifted)))}."
             )
 
 

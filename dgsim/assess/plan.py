@@ -63,7 +63,9 @@ def sites_of(plan: Plan) -> tuple[tuple[Connection, ...], Floats]:
 
 def with_kvar(plan: Plan, resources: Sequence[Resource], kw: Floats) -> Complexes:
     """Return kW + j kvar for each plant's kW, at its power factor."""
-    return kw * np.array([complex(1, kvar_per_kw(resources[plant.resource].power_factor)) for plant in plan])
+    return np.asarray(
+        kw * np.array([complex(1, kvar_per_kw(resources[plant.resource].power_factor)) for plant in plan])
+    )
 
 
 def batch_of(plan: Plan, resources: Sequence[Resource], states: States, kw: Floats | None = None) -> Batch:
@@ -103,12 +105,8 @@ def plan_from_rows(
                 )
             if not 0 <= row.kw < math.inf:
                 raise InputError(f"kw is {row.kw}. Give the nameplate kW, zero or more.")
-            if row.level_kw and (
-                len(row.level_kw) != levels or not all(0 <= kw <= row.kw for kw in row.level_kw)
-            ):
-                raise InputError(
-                    f"give a kw_level from 0 to kw for each of the study's {levels} load levels."
-                )
+            if row.level_kw and (len(row.level_kw) != levels or not all(0 <= kw <= row.kw for kw in row.level_kw)):
+                raise InputError(f"give a kw_level from 0 to kw for each of the study's {levels} load levels.")
             plant = Plant(network.connect(row.bus), numbers[name], float(row.kw), tuple(row.level_kw))
             if (plant.site, plant.resource) in plants:
                 raise InputError(f'"{name}" at bus "{row.bus}" is listed twice. Put their sum in one row.')

@@ -54,21 +54,14 @@ def select(study: Study, states: States, network: Network) -> Selection:
 
     final = study.states.final
     affordable = FULL_SWEEP_EFFORT // effort
-    if (
-        study.states.method == "hourly"
-        or few
-        or final == "all"
-        or (final == "auto" and len(first) <= affordable)
-    ):
+    if study.states.method == "hourly" or few or final == "all" or (final == "auto" and len(first) <= affordable):
         return Selection(states, False, guide, guide_hours, extremes)
     count = max(affordable // 2, _MIN_LARGER_SET) if final == "auto" else 0
     if len(first) <= count:
         return Selection(states, False, guide, guide_hours, extremes)
     if count or states.year.max() > 1:
         # A cash flow needs each year's energy, so each year keeps its own moments.
-        rows, hours = _in_each(
-            states.year, coordinates, states.hours, states.price if priced else None, count
-        )
+        rows, hours = _in_each(states.year, coordinates, states.hours, states.price if priced else None, count)
     rows, hours = _with_idle(rows, hours, guide)
     return Selection(
         states.take(rows, hours),
@@ -79,9 +72,7 @@ def select(study: Study, states: States, network: Network) -> Selection:
     )
 
 
-def _in_each(
-    labels: Ints, coordinates: Floats, hours: Floats, price: Floats | None, count: int
-) -> tuple[Ints, Floats]:
+def _in_each(labels: Ints, coordinates: Floats, hours: Floats, price: Floats | None, count: int) -> tuple[Ints, Floats]:
     groups = [np.flatnonzero(labels == label) for label in np.unique(labels)]
     rows, weights = [], []
     for group in groups:

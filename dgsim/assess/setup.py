@@ -26,9 +26,7 @@ def setup_for(study: Study, script: Script, sources: Sources) -> Setup:
     exponents = VOLTAGE_EXPONENTS.get(study.load.voltage_model)
     follows_sun = sources.weather is not None and sources.weather.mean_ghi_w_m2 is not None
     if sources.classes and study.load.profile == "model":
-        raise problem(
-            study, "load.classes", 'classes and profile = "model" both shape the loads. Remove one.'
-        )
+        raise problem(study, "load.classes", 'classes and profile = "model" both shape the loads. Remove one.')
     if study.load.profile == "model":
         return Setup(script, exponents, "model", follows_sun=follows_sun)
     if not sources.classes and study.states.method != "hourly":
@@ -47,9 +45,7 @@ def check_loads(study: Study, sources: Sources, network: Network, shapes: Shapes
     for bus in sources.classes:
         if bus not in network.bus_index:
             hint = suggest(bus, network.bus_index) or " Check its spelling."
-            raise problem(
-                study, "load.classes", f'{study.load.classes}: bus "{bus}" is not in the model.{hint}'
-            )
+            raise problem(study, "load.classes", f'{study.load.classes}: bus "{bus}" is not in the model.{hint}')
     if shapes is None:
         return []
     if shapes.actual and study.load.growth:

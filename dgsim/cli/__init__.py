@@ -20,17 +20,11 @@ from dgsim.cli.terminal import progress_bar, say, show_json, show_table, warn
 from dgsim.errors import DgsimError, InputError
 from dgsim.progress import Progress
 
-app = typer.Typer(
-    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
-)
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
-StudyFile = Annotated[
-    Path, typer.Argument(metavar="STUDY", help="The study's TOML file.", show_default=False)
-]
+StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study's TOML file.", show_default=False)]
 Model = Annotated[str, typer.Argument(metavar="MODEL", help="An OpenDSS master file, or a bundled case.")]
-Out = Annotated[
-    Path | None, typer.Option(metavar="DIR", help="The result folder. Default: one named after the study.")
-]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The result folder. Default: one named after the study.")]
 Workers = Annotated[
     int | None, typer.Option(metavar="N", help="The most local processes. Default: the cores, up to 8.")
 ]
@@ -63,9 +57,7 @@ def _print_version(asked: bool) -> None:
 
 @app.callback()
 def _options(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
-    ] = False,
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
 ) -> None:
     """Site and size PV, wind and biomass generation on OpenDSS feeders.
 
@@ -153,9 +145,7 @@ def evaluate(
     """Solve a given plan over the study's states."""
     folder = _folder(out, study, "evaluate")
     with _working() as progress:
-        result = dgsim.evaluate(
-            _ready(study, folder), plan, workers=workers, scheduler=scheduler, progress=progress
-        )
+        result = dgsim.evaluate(_ready(study, folder), plan, workers=workers, scheduler=scheduler, progress=progress)
         result.save(folder)
     summaries.show_plan(result)
     _finish(result, folder, result.feasible)
@@ -195,9 +185,7 @@ def _tabulate(job: str, study: Path, out: Path | None, workers: int | None, sche
 
 
 @app.command()
-def scenarios(
-    study: StudyFile, out: Out = None, workers: Workers = None, scheduler: Scheduler = None
-) -> None:
+def scenarios(study: StudyFile, out: Out = None, workers: Workers = None, scheduler: Scheduler = None) -> None:
     """Run every combination of the study's resources."""
     _tabulate("scenarios", study, out, workers, scheduler)
 
@@ -225,9 +213,7 @@ def batch(
     listed: Annotated[
         Path | None, typer.Option("--list", metavar="FILE", help="A text file with a model on each line.")
     ] = None,
-    capacity: Annotated[
-        bool, typer.Option("--hosting", help="Find hosting capacity instead of a plan.")
-    ] = False,
+    capacity: Annotated[bool, typer.Option("--hosting", help="Find hosting capacity instead of a plan.")] = False,
     out: Out = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -239,9 +225,7 @@ def batch(
     names = list(models or ())
     if listed is not None:
         lines = [line.strip().strip('"').replace("\\", "/") for line in read_text(listed).splitlines()]
-        names += [
-            n if n.lower() in dsscases.names() else str(listed.parent / n) for n in lines if n and n[0] != "#"
-        ]
+        names += [n if n.lower() in dsscases.names() else str(listed.parent / n) for n in lines if n and n[0] != "#"]
     if not names:
         raise InputError("No models were named. List them after the study, or in a file given by --list.")
     folder = _folder(out, study, "batch")

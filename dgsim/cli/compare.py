@@ -44,9 +44,7 @@ def compare(
     mapping: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A TOML file of the table's columns and bus names.")
     ] = None,
-    out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Save the tables and a report here.")
-    ] = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Save the tables and a report here.")] = None,
     json: Annotated[bool, typer.Option("--json", help="Print JSON instead.")] = False,
 ) -> None:
     """Compare a model's voltages with another tool's, bus by bus and phase by phase."""
@@ -83,10 +81,7 @@ def _show(summary: dict[str, Any]) -> None:
     say(summary["answer"])
     say(summary["read_as"])
     if summary["matched"]:
-        say(
-            f"The mean gap is {summary['mean_error_pu']:.5f} pu, and the RMS gap "
-            f"{summary['rms_error_pu']:.5f} pu."
-        )
+        say(f"The mean gap is {summary['mean_error_pu']:.5f} pu, and the RMS gap {summary['rms_error_pu']:.5f} pu.")
     for name in ("angles", "flows", "loss"):
         if summary[name]:
             say(summary[name]["text"])

@@ -55,9 +55,7 @@ def show_plan(result: PlanResult) -> None:
         rows += [(key.upper(), "1.0000", _figure(after[key], ".4f")) for key in ("ilp", "ilq", "ivd", "aimo")]
     show_table(("", "Before", "After"), rows)
     money = [
-        (label, f"{value:,.0f}")
-        for key, label in _MONEY.items()
-        if round(value := result.economics.get(key) or 0)
+        (label, f"{value:,.0f}") for key, label in _MONEY.items() if round(value := result.economics.get(key) or 0)
     ]
     if money:
         show_table(("Present value", ""), money)
@@ -71,27 +69,18 @@ def show_plan(result: PlanResult) -> None:
     states = summary["states"]
     say(f"\n{states['solved']:,} of {states['total']:,} states solved in OpenDSS.")
     if search := summary.get("search"):
-        gap = (
-            ""
-            if search["gap"] is None
-            else f"; on the model, no plan is more than {search['gap']:.1%} better"
-        )
+        gap = "" if search["gap"] is None else f"; on the model, no plan is more than {search['gap']:.1%} better"
         extent = (
-            "every plan was scored or ruled out"
-            if search["complete"]
-            else f"incomplete: {search['left_out']}{gap}"
+            "every plan was scored or ruled out" if search["complete"] else f"incomplete: {search['left_out']}{gap}"
         )
-        say(
-            f"Search ({search['method']}): {search['power_flows']:,} power flows in {search['seconds']:.1f} s; {extent}."
-        )
+        effort = f"{search['power_flows']:,} power flows in {search['seconds']:.1f} s"
+        say(f"Search ({search['method']}): {effort}; {extent}.")
 
 
 def show_hosting(result: HostingResult) -> None:
     """Print the capacities, the smallest first if there are many."""
     table = result.hosting
-    show_frame(
-        table if len(table) <= _MAX_ROWS else table.sort_values("kw", kind="stable"), "Hosting capacity"
-    )
+    show_frame(table if len(table) <= _MAX_ROWS else table.sort_values("kw", kind="stable"), "Hosting capacity")
 
 
 def show_frame(table: pd.DataFrame, title: str = "", most: int = _MAX_ROWS) -> None:
@@ -111,10 +100,7 @@ def show_frame(table: pd.DataFrame, title: str = "", most: int = _MAX_ROWS) -> N
         )
 
     names = [str(name) for name in table.columns]
-    rows = [
-        [cell(*pair) for pair in zip(names, row, strict=True)]
-        for row in table.head(most).itertuples(index=False)
-    ]
+    rows = [[cell(*pair) for pair in zip(names, row, strict=True)] for row in table.head(most).itertuples(index=False)]
     show_table(names, rows, title)
     if len(table) > most:
         say(f"  ... and {len(table) - most:,} more")
@@ -146,11 +132,7 @@ def show_model(found: Mapping[str, Any]) -> None:
         ("Load, kvar", f"{found['load_kvar']:,.1f}"),
         ("Source, kW", _figure(found["source_kw"], ",.1f")),
         ("Loss, kW", _figure(found["loss_kw"], ",.2f")),
-        *(
-            (label, _figure(found[key], style))
-            for key, (label, style) in _BEFORE_AND_AFTER.items()
-            if key in found
-        ),
+        *((label, _figure(found[key], style)) for key, (label, style) in _BEFORE_AND_AFTER.items() if key in found),
     ]
     show_table(("As written", ""), rows)
     say(f"\n{len(found['warnings']) or 'No'} warning{'s' * (len(found['warnings']) != 1)}.")

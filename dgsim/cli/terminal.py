@@ -36,17 +36,12 @@ def show_table(headers: Sequence[str], rows: Iterable[Sequence[object]], title: 
     lines = [list(headers), *([str(cell) for cell in row] for row in rows)]
     columns = list(zip(*lines, strict=True))
     widths = [max(map(len, column)) for column in columns]
-    numeric = [
-        i > 0 and all(_NUMBER.fullmatch(cell) for cell in column[1:]) for i, column in enumerate(columns)
-    ]
+    numeric = [i > 0 and all(_NUMBER.fullmatch(cell) for cell in column[1:]) for i, column in enumerate(columns)]
     say(f"\n{title}" if title else "")
     for line in lines:
         cells = zip(line, widths, numeric, strict=True)
         say(
-            "  "
-            + "  ".join(
-                cell.rjust(width) if right else cell.ljust(width) for cell, width, right in cells
-            ).rstrip()
+            "  " + "  ".join(cell.rjust(width) if right else cell.ljust(width) for cell, width, right in cells).rstrip()
         )
 
 

@@ -18,9 +18,7 @@ class Cluster:
         try:
             import distributed
         except ImportError:
-            raise InputError(
-                'A scheduler needs Dask. Install dgsim with its extra: pip install ".[dask]"'
-            ) from None
+            raise InputError('A scheduler needs Dask. Install dgsim with its extra: pip install ".[dask]"') from None
         self._address = address
         try:
             self._client = distributed.Client(address, timeout=10, set_as_default=False)
@@ -31,9 +29,7 @@ class Cluster:
             ) from None
         self._sent: Any = None
 
-    def run(
-        self, setup: Setup, task: Task, jobs: list[tuple[int, Job]]
-    ) -> Iterator[tuple[int, tuple[Any, int]]]:
+    def run(self, setup: Setup, task: Task, jobs: list[tuple[int, Job]]) -> Iterator[tuple[int, tuple[Any, int]]]:
         """Yield each job's index and reply as it ends. Dask redoes the work of a worker that dies."""
         import distributed
 
@@ -47,8 +43,7 @@ class Cluster:
             # As a task's value the scheduler can make it again, should its holder die.
             self._sent = self._client.submit(_Sealed.open, _Sealed(setup), key=f"setup-{setup.key}")
         futures = {
-            self._client.submit(_on_worker, self._sent, _Sealed((task, job)), pure=False): index
-            for index, job in jobs
+            self._client.submit(_on_worker, self._sent, _Sealed((task, job)), pure=False): index for index, job in jobs
         }
         try:
             for future in distributed.as_completed(list(futures), loop=self._client.loop):

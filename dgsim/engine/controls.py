@@ -17,7 +17,7 @@ class Regulator(NamedTuple):
 
     control: str
     transformer: str
-    index: int
+    number: int  # among the transformers
     winding: int
     step: float
     low: float
@@ -41,9 +41,8 @@ class Controls:
         self._capacitors = _switched_capacitors(dss) if acting else []
         self.steps = bool(self.regulators or self._capacitors)
         self._reversible = [r for r in self.regulators if _can_reverse(dss, r)]
-        self._guarded = acting and any(
-            kind.Count() for kind in (dss.Fuses, dss.Reclosers, dss.Relays, dss.SwtControls)
-        )
+        devices = (dss.Fuses, dss.Reclosers, dss.Relays, dss.SwtControls) if acting else ()
+        self._switched = sorted({device.SwitchedObj() or device.MonitoredObj() for kind in devices for device in kind})
         self.hidden = _hidden_state(dss, setup, acting)
         self.start = self.position()
         self._switches = self._switch_states()
@@ -53,7 +52,7 @@ class Controls:
         transformers, capacitors = self._dss.Transformers, self._dss.Capacitors
         taps = []
         for regulator in self.regulators:
-            transformers.Idx(regulator.index)
+            transformers.Idx(regulator.number)
             transformers.Wdg(regulator.winding)
             taps.append(transformers.Tap())
         states = []
@@ -66,7 +65,7 @@ class Controls:
         """Set the taps and capacitor steps."""
         dss = self._dss
         for regulator, tap in zip(self.regulators, position.taps, strict=True):
-            dss.Transformers.Idx(regulator.index)
+            dss.Transformers.Idx(regulator.number)
             dss.Transformers.Wdg(regulator.winding)
             dss.Transformers.Tap(tap)
         if self._capacitors:
@@ -83,10 +82,7 @@ class Controls:
 
     def operations(self, before: Position, after: Position) -> tuple[int, int]:
         """Count the tap steps and capacitor steps between two positions."""
-        taps = sum(
-            round(abs(a - b) / r.step)
-            for r, a, b in zip(self.regulators, *(before[0], after[0]), strict=True)
-        )
+        taps = sum(round(abs(a - b) / r.step) for r, a, b in zip(self.regulators, *(before[0], after[0]), strict=True))
         switched = sum(abs(sum(a) - sum(b)) for a, b in zip(before.capacitors, after.capacitors, strict=True))
         return taps, switched
 
@@ -99,15 +95,17 @@ class Controls:
         return self._switch_states() != self._switches
 
     def _reversed(self, regulator: Regulator) -> bool:
-        self._dss.Transformers.Idx(regulator.index)
+        self._dss.Transformers.Idx(regulator.number)
         return bool(self._dss.CktElement.TotalPowers()[2 * regulator.winding - 2] > 0)
 
-    def _switch_states(self) -> list[object]:
-        if not self._guarded:
-            return []
-        dss = self._dss
-        states: list[object] = [fuse.IsBlown() for fuse in dss.Fuses]
-        return states + [d.State() for kind in (dss.Reclosers, dss.Relays, dss.SwtControls) for d in kind]
+    def _switch_states(self) -> list[bool]:
+        # The devices' own state depends on which terminal was last looked at, so ask what they switch.
+        states = []
+        for element in self._switched:
+            self._dss.Circuit.SetActiveElement(element)
+            active = self._dss.CktElement
+            states += [active.IsOpen(terminal + 1, 0) for terminal in range(active.NumTerminals())]
+        return states
 
 
 def _regulators(dss: Dss) -> list[Regulator]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import shutil
+import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -32,6 +33,7 @@ REMEDIES = {
 _LOOSE_TOLERANCE = 1e-5  # for models whose rounding noise lies above the usual one
 _REUSE_FACTORS = 2  # keep the matrix's pattern across tap changes: half the time, the same answer
 _WHOLE_MATRIX = 2
+_POSITIVE_SEQUENCE = 1
 
 
 class Conditions(NamedTuple):
@@ -45,10 +47,19 @@ class Conditions(NamedTuple):
 class Feeder:
     """One model in one engine."""
 
+    # What a reload forgets:
+    _made: dict[Connection, int]  # each of our generators' number, enabled or not
+    _installed: tuple[Connection, ...]
+    _units: list[int]
+    _used: bool  # something has been solved
+    _moved: bool  # a control has acted
+    _spoiled: bool  # a solve has failed, and left the engine in no known state
+
     def __init__(self, setup: Setup, scratch: Path) -> None:
         self.setup = setup
         self.dss = dss = loader.new_context()
         self.solves = 0
+        self.solving_s = 0.0  # inside OpenDSS's own solves, for the benchmarks
         self.cache: dict[str, Any] = {}  # what other modules derive from this feeder once
         self._scratch = scratch / "model"
         shutil.rmtree(self._scratch, ignore_errors=True)
@@ -65,6 +76,8 @@ class Feeder:
         self._configure()
         self._refuse_unfit()
         self.wiring = trace(dss, {name: i for i, name in enumerate(dss.Circuit.AllBusNames())})
+        if not self.wiring.elements:
+            raise InputError(f"{setup.script.master}: the circuit has no lines or transformers. Name the master file.")
         self.controls = Controls(dss, setup)
         self.generator_names = frozenset(loader.names_of(dss, "Generator"))
         self._irradiance = [pv.Irradiance() for pv in dss.PVsystems]
@@ -72,9 +85,7 @@ class Feeder:
         self.status = self._solve_as_written()
         self.network = survey(dss, setup.script, self.wiring, self.volts().copy(), self.controls.steps)
         if not self.network.points:
-            raise InputError(
-                f"{setup.script.master}: no bus is energised. Check the source's kV, pu and bus."
-            )
+            raise InputError(f"{setup.script.master}: no bus is energised. Check the source's kV, pu and bus.")
         self._guess = self.network.volts
         self._rated = np.array([self.wiring.elements[i].position for i in self.network.rated], dtype=np.int64)
 
@@ -114,11 +125,7 @@ class Feeder:
 
     def rewind(self) -> None:
         """Put the controls back as the script leaves them."""
-        if (
-            self._spoiled
-            or (self._used and self.controls.hidden)
-            or (self._moved and self.controls.left_a_mark())
-        ):
+        if self._spoiled or (self._used and self.controls.hidden) or (self._moved and self.controls.left_a_mark()):
             self._reload()
         elif self._moved:
             self.controls.move_to(self.controls.start)
@@ -149,6 +156,9 @@ class Feeder:
                 pv.Irradiance(written if math.isnan(conditions.sun_kw_m2) else conditions.sun_kw_m2)
         if self._guess is not None:
             self.volts()[:] = self._guess
+        if not self._used:
+            # A first solve sets up model=3 generators, and is wrong unless Y was built for its own load.
+            dss.YMatrix.SystemYChanged(True)
         self._used = True
         return self._run(solution.Solve if advance else solution.SolveSnap)
 
@@ -192,13 +202,12 @@ class Feeder:
         return found
 
     def _vector(self, pointer: Any) -> Complexes:
-        return np.frombuffer(
-            self.dss.dss_ffi.buffer(pointer, 16 * len(self._order) + 16), dtype=np.complex128
-        )
+        return np.frombuffer(self.dss.dss_ffi.buffer(pointer, 16 * len(self._order) + 16), dtype=np.complex128)
 
     def _run(self, solve: Any) -> int:
         solution = self.dss.Solution
         self.solves += 1
+        started = time.perf_counter()
         try:
             solve()
             status = SOLVED if solution.Converged() and math.isfinite(self.volts().sum().real) else DIVERGED
@@ -207,6 +216,7 @@ class Feeder:
             if number is None:
                 raise
             status = HUNTING if number == loader.CONTROLS_HUNT else DIVERGED
+        self.solving_s += time.perf_counter() - started
         self._moved |= solution.ControlIterations() > 1
         self._spoiled |= status != SOLVED
         return status
@@ -245,9 +255,7 @@ class Feeder:
                 f"{self.setup.script.master}: OpenDSS cannot build the admittance matrix: "
                 f"{' '.join(str(error.args[1]).split())} Correct that element."
             ) from None
-        self._made: dict[Connection, int] = {}
-        self._installed: tuple[Connection, ...] = ()
-        self._units: list[int] = []
+        self._made, self._installed, self._units = {}, (), []
         self._used = self._moved = self._spoiled = False
 
     def _reload(self) -> None:
@@ -256,8 +264,7 @@ class Feeder:
         self.install(self._wanted)
 
     def _refuse_unfit(self) -> None:
-        self.dss.Text.Command("get cktmodel")
-        if self.dss.Text.Result().lower().startswith("p"):
+        if self.dss.Settings.CktModel() == _POSITIVE_SEQUENCE:
             raise InputError(
                 f"{self.setup.script.master}: this is a positive-sequence model (CktModel=Positive), and dgsim "
                 "needs the phases. Use the multi-phase model that it was made from."

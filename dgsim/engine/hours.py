@@ -107,8 +107,6 @@ def _advance(feeder: Feeder, conditions: Conditions, power: Sequence[complex]) -
 def _read(feeder: Feeder, status: int) -> Reading:
     network = feeder.network
     if status != SOLVED:
-        return Reading(
-            status, np.nan, np.nan, np.full(network.points, np.nan), np.full(len(network.rated), np.nan)
-        )
+        return Reading(status, np.nan, np.nan, np.full(network.points, np.nan), np.full(len(network.rated), np.nan))
     loss_kw, _, source_kw = feeder.totals()
     return Reading(status, loss_kw, source_kw, network.voltages_pu(feeder.volts()), feeder.loading())

@@ -180,8 +180,7 @@ def study_commands(dss: Dss, setup: Setup) -> list[str]:
     if any(command.startswith("Set mode") for command in commands):
         # Setting the mode resets the controls, so put back what the script left.
         commands += [
-            f"Edit {quote('Capacitor.' + c.Name())} states=[{' '.join(map(str, c.States()))}]"
-            for c in dss.Capacitors
+            f"Edit {quote('Capacitor.' + c.Name())} states=[{' '.join(map(str, c.States()))}]" for c in dss.Capacitors
         ]
         commands.append(f"Set controlmode={'off' if solution.ControlMode() == _CONTROLS_OFF else 'static'}")
     elif solution.ControlMode() not in (_STATIC_CONTROLS, _CONTROLS_OFF):

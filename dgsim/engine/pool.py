@@ -104,15 +104,11 @@ class Pool:
         kept = {i for i, key in enumerate(keys) if journal and journal.has(key)}
         todo = [(i, job) for i, job in enumerate(jobs) if i not in kept]
         remote = self._cluster is not None and len(jobs) > 1
-        replies = (
-            self._cluster.run(self.setup, task, todo) if remote and self._cluster else self._run(task, todo)
-        )
+        replies = self._cluster.run(self.setup, task, todo) if remote and self._cluster else self._run(task, todo)
         early: dict[int, tuple[Any, int]] = {}
         for index in range(len(jobs)):
             while index not in early:
-                finished, reply = (
-                    (index, journal.get(keys[index])) if journal and index in kept else next(replies)
-                )
+                finished, reply = (index, journal.get(keys[index])) if journal and index in kept else next(replies)
                 if journal and finished not in kept:
                     journal.put(keys[finished], reply)
                 early[finished] = reply
@@ -131,9 +127,7 @@ class Pool:
             while waiting or running:
                 self._collect_loaded()
                 started = time.perf_counter()
-                if not running and (
-                    len(waiting) == 1 or len(self._engines) == 1 and not self._worth_sharing()
-                ):
+                if not running and (len(waiting) == 1 or (len(self._engines) == 1 and not self._worth_sharing())):
                     index, job = waiting.popleft()
                     reply = self._engines[0].call(self.setup, task, job)
                     if waiting:

@@ -57,9 +57,7 @@ def read_shapes(feeder: Feeder) -> Shapes:
     if np.array_equal(table[24:], table[:-24]):
         table = table[:24]
     shaped_kw = sum(map(sum, users.values()))
-    return Shapes(
-        table[:, 0] / ((flat_kw + shaped_kw) or 1), _components(table[:, 1:]), shaped_kw, actual, finer
-    )
+    return Shapes(table[:, 0] / ((flat_kw + shaped_kw) or 1), _components(table[:, 1:]), shaped_kw, actual, finer)
 
 
 def _sampled(dss: Dss, name: str) -> Floats:
@@ -70,7 +68,7 @@ def _sampled(dss: Dss, name: str) -> Floats:
     if not shape.Npts():
         return np.ones(_HOURS)
     if shape.HrInterval() > 0:
-        return values[(np.rint(hours / shape.HrInterval()).astype(np.int64) - 1) % len(values)]
+        return np.asarray(values[(np.rint(hours / shape.HrInterval()).astype(np.int64) - 1) % len(values)])
     times = np.array(shape.TimeArray(), dtype=np.float64)
     return np.interp(np.where(hours > times[-1], hours % max(times[-1], 1e-9), hours), times, values)
 
@@ -79,7 +77,7 @@ def _components(table: Floats) -> Floats:
     centred = table - table.mean(axis=0)
     spread = float((centred**2).sum())
     if spread <= 1e-18 * float((table**2).sum()):
-        return centred[:, :0]
+        return np.asarray(centred[:, :0])
     if centred.shape[1] > 20:  # one shape per load is common; a few directions are all that is needed
         sketch = centred @ np.random.default_rng(0).standard_normal((centred.shape[1], 20))
         basis = np.linalg.qr(centred @ (centred.T @ sketch))[0]

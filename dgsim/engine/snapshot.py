@@ -42,6 +42,7 @@ class Snapshot:
     source_kw: float
     delivered: list[complex]  # kW + j kvar of each of our generators
     out_of_band: list[tuple[str, float]]  # loads outside their vminpu..vmaxpu, with their kW
+    imbalance_kw: float  # the sum of every element's power, which is zero in a true solution
     tripped: bool  # a fuse, recloser, relay or switch operated
     # For each of the network's branches, (terminals, conductors); empty unless asked for.
     nodes: list[list[list[int]]]
@@ -91,6 +92,7 @@ def snapshot(
         *feeder.totals(),
         feeder.delivered(),
         _out_of_band(feeder, volts),
+        float(np.sum(feeder.dss.Circuit.AllElementLosses()[::2])),
         feeder.controls.tripped(),
         nodes,
         currents,

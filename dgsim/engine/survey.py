@@ -43,19 +43,14 @@ def survey(dss: Dss, script: Script, wiring: Wiring, volts: Complexes, steps: bo
     """Describe the circuit from its solution as written."""
     warnings: list[str] = []
     buses = _buses(dss, wiring, volts, warnings)
-    points = [
-        (i, *point) for i, bus in enumerate(buses) for point in _points(bus, wiring, wiring.zone[i], volts)
-    ]
+    points = [(i, *point) for i, bus in enumerate(buses) for point in _points(bus, wiring, wiring.zone[i], volts)]
     point_ends = np.array([point[2] for point in points], dtype=np.int64).reshape(-1, 2)
     stated = _stated_ratings(script)
     branches = [
-        Branch(e.name, e.buses, e.phases, e.normal_amps, _has_default_rating(dss, e, stated))
-        for e in wiring.elements
+        Branch(e.name, e.buses, e.phases, e.normal_amps, _has_default_rating(dss, e, stated)) for e in wiring.elements
     ]
     rated = [
-        i
-        for i, e in enumerate(wiring.elements)
-        if e.kind in ("line", "transformer", "autotrans") and e.normal_amps > 0
+        i for i, e in enumerate(wiring.elements) if e.kind in ("line", "transformer", "autotrans") and e.normal_amps > 0
     ]
     load_kw, load_kvar, fixed_kw = _loads(dss, buses, volts, warnings)
     dead = [bus.name for i, bus in enumerate(buses) if wiring.zone[i] < 0]
@@ -140,7 +135,7 @@ def _solution_places(dss: Dss, count: int) -> Ints:
     vector[:] = np.arange(count + 1)
     order = np.rint(dss.Circuit.AllBusVMag()).astype(np.int64)
     vector[:] = kept
-    return order
+    return np.asarray(order)
 
 
 def _nominal_kv(zone: Zone, head_kv: Floats) -> float:
@@ -171,7 +166,8 @@ def _grounded(
         live = np.abs(volts[places])
         live = live[live > 1000 * _ENERGISED_PU * kv]
         high_leg = len(live) == 3 and live.max() > 1.5 * live.min()
-        if high_leg or zone.solid or len(places) < 2:
+        has_neutral = len(places) < len(indexes[zone.head]) and len(live) == len(places)
+        if high_leg or has_neutral or zone.solid or len(places) < 2:
             answers.append(not high_leg)
             continue
         solve = solve or splu(system_admittance(dss)).solve
@@ -185,12 +181,13 @@ def _grounded(
     return answers
 
 
-def _points(
-    bus: Bus, wiring: Wiring, zone: int, volts: Complexes
-) -> Iterator[tuple[str, tuple[int, int], float]]:
+def _points(bus: Bus, wiring: Wiring, zone: int, volts: Complexes) -> Iterator[tuple[str, tuple[int, int], float]]:
     if bus.grounded or len(bus.phases) < 2:
         if bus.grounded:
-            yield from ((str(p), (bus.index[p], 0), 1000 * bus.kv_ln) for p in bus.phases)
+            # A neutral that floats away from ground is the only reference that means anything.
+            neutral = bus.index.get(bus.neutral, 0)
+            reference = neutral if abs(volts[neutral]) > 150 * bus.kv_ln else 0
+            yield from ((str(p), (bus.index[p], reference), 1000 * bus.kv_ln) for p in bus.phases)
         return
     phases = bus.phases[:3]
     for a, b in zip(phases, (*phases[1:], phases[0]) if len(phases) == 3 else phases[1:], strict=False):
@@ -221,9 +218,7 @@ def _stated_ratings(script: Script) -> set[str]:
     subject = ""
     for command in script.commands:
         lower = command.lower()
-        if named := re.match(
-            r"(?:(?:new|edit|batchedit)\s+(?:object\s*=\s*)?[\"']?)?(\w+\.[^\s\"'.=]*)", lower
-        ):
+        if named := re.match(r"(?:(?:new|edit|batchedit)\s+(?:object\s*=\s*)?[\"']?)?(\w+\.[^\s\"'.=]*)", lower):
             subject = named[1]
         if "400" in lower and re.search(r"\bnorma\w*\s*=\s*400(?:\.0*)?(?![\d.])", lower):
             stated.add(subject)
@@ -235,9 +230,7 @@ def _has_default_rating(dss: Dss, element: Element, stated: set[str]) -> bool:
         return False
     dss.Lines.Name(element.name.partition(".")[2])
     if dss.Lines.Geometry() or dss.Lines.Spacing():
-        return not any(
-            name.startswith(("linegeometry.", "wiredata.", "cndata.", "tsdata.")) for name in stated
-        )
+        return not any(name.startswith(("linegeometry.", "wiredata.", "cndata.", "tsdata.")) for name in stated)
     return not stated & {element.name.lower(), "line.", f"linecode.{dss.Lines.LineCode().lower()}"}
 
 

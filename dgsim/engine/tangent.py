@@ -107,14 +107,16 @@ class Wanted(NamedTuple):
     points: Ints = _NOTHING  # gauged in every state, as places in Tangent.pu
     phases: Ints = _NOTHING  # likewise in Tangent.current
 
+    def take(self, states: slice) -> Wanted:
+        """Return what is wanted of some of the states."""
+        return self._replace(weights=self.weights[states], curved=self.curved[states], watched=self.watched[states])
 
-def expand(
-    pool: Pool, network: Network, batch: Batch, probes: Probes, wanted: Wanted
-) -> list[Expansion | None]:
+
+def expand(pool: Pool, network: Network, batch: Batch, probes: Probes, wanted: Wanted) -> list[Expansion | None]:
     """Solve each state and expand its weighted metrics there; None where it has no solution."""
     size = max(1, _TASK_NODES // (network.nodes + 300))
     parts = [slice(i, i + size) for i in range(0, len(batch), size)]
-    jobs = [(batch.take(p), probes, Wanted(*(each[p] for each in wanted[:3]), *wanted[3:])) for p in parts]
+    jobs = [(batch.take(part), probes, wanted.take(part)) for part in parts]
     return [found for part in pool.map(_expand, jobs, keep=False) for found in part]
 
 
@@ -147,12 +149,13 @@ class _Structure:
 
     def __init__(self, feeder: Feeder) -> None:
         dss, elements, network = feeder.dss, feeder.wiring.elements, feeder.network
-        self.places = np.concatenate([e.places.ravel() for e in elements] or [np.zeros(0, dtype=np.int64)])
+        self.places = np.concatenate([e.places.ravel() for e in elements])
         starts = np.cumsum([0, *(e.places.size for e in elements)])
         self.start = {e.name.lower(): int(start) for e, start in zip(elements, starts, strict=False)}
         self.element = {e.name.lower(): e for e in elements}
         blocks = [_primitive(dss, e.name) for e in elements]
-        self.admittance = sp.block_diag([sp.coo_matrix(b + 1e-300) for b in blocks] or [[[]]], format="csr")
+        # Every entry of a block is stored, zero or not, so that a regulator's can be overwritten in place.
+        self.admittance: Sparse = sp.block_diag([sp.coo_matrix(b + 1e-300) for b in blocks], format="csr")
         rated = [(k, elements[i], starts[i]) for k, i in enumerate(network.rated)]
         phases = [(k, start + p, e.normal_amps) for k, e, start in rated for p in range(e.phases)]
         self.branch, self.watched = (np.array([p[i] for p in phases], dtype=np.int64) for i in (0, 1))
@@ -177,7 +180,7 @@ class _Structure:
         text = property_of(feeder.dss, f"RegControl.{regulator.control}", "ptphase")
         phase = min(int(text), element.phases) - 1 if text.isdigit() else 0
         places = element.places[winding]
-        feeder.dss.Transformers.Idx(regulator.index)
+        feeder.dss.Transformers.Idx(regulator.number)
         feeder.dss.Transformers.Wdg(winding + 1)
         delta = feeder.dss.Transformers.IsDelta() and element.phases > 1
         ends = int(places[phase]), int(places[(phase + 1) % element.phases if delta else element.phases])
@@ -219,10 +222,8 @@ class Linearised:
         d_current = d_current - sp.csr_matrix((self._current[rows], on_taps[0]), on_taps[1])
         source_kw, d_source = feeder.totals()[2], self._source_slope(feeder)
         across = volts[network.point_ends[:, 0]] - volts[network.point_ends[:, 1]]
-        direction = np.conj(across) / np.maximum(np.abs(across), 1e-9) / network.point_base_v
-        d_pu = self._pick(network.point_ends[:, 0], direction) - self._pick(
-            network.point_ends[:, 1], direction
-        )
+        direction: Any = np.conj(across) / np.maximum(np.abs(across), 1e-9) / network.point_base_v
+        d_pu = self._pick(network.point_ends[:, 0], direction) - self._pick(network.point_ends[:, 1], direction)
         self.tangent = Tangent(
             self._jacobian(feeder, d_current, frozen),
             self.injection(probes),
@@ -259,7 +260,7 @@ class Linearised:
             if weights[DROP_SQUARED]:
                 pull += 2 * weights[DROP_SQUARED] * (drop.T @ (drop @ change))
             hessian[:, i : i + width] = tangent.slopes(pull)
-        return (hessian + hessian.T) / 2
+        return np.asarray((hessian + hessian.T) / 2)
 
     def _loss_form(self, weights: Floats) -> Sparse:
         """Return the Hermitian matrix whose form in the terminal voltages is the weighted loss."""
@@ -276,14 +277,13 @@ class Linearised:
         scale = np.ones(len(live), dtype=np.complex128) if factor is None else factor[live]
         pointers = np.concatenate([[0], 2 * np.cumsum(places > 0)])
         columns = (2 * places[live, None] - (2, 1)).ravel()
-        return sp.csr_matrix(
-            ((scale[:, None] * (1, 1j)).ravel(), columns, pointers), (len(places), self._size)
-        )
+        return sp.csr_matrix(((scale[:, None] * (1, 1j)).ravel(), columns, pointers), (len(places), self._size))
 
     def _follow_taps(self, feeder: Feeder) -> tuple[Ints, Ints]:
         """Bring the regulators' matrices up to date, and return each tapped conductor and its regulator."""
         shared = self._shared
-        rows, columns = [], []
+        rows: list[int] = []
+        columns: list[int] = []
         for i, regulator in enumerate(feeder.controls.regulators):
             name = f"transformer.{regulator.transformer}"
             block = _primitive(feeder.dss, name).ravel()
@@ -317,9 +317,7 @@ class Linearised:
         parts.append((shared.places[taps.row[live]] - 1, voltages + taps.col[live], taps.data[live]))
         node, column, value = (np.concatenate(part) for part in zip(*parts, strict=True))
         rows, columns, values = [2 * node, 2 * node + 1], [column, column], [value.real, value.imag]
-        regulators = zip(
-            feeder.controls.regulators, feeder.controls.position().taps, shared.sensing, strict=True
-        )
+        regulators = zip(feeder.controls.regulators, feeder.controls.position().taps, shared.sensing, strict=True)
         for i, (regulator, tap, (a, b, conductor, ohms)) in enumerate(regulators):
             seen = self._volts[a] - self._volts[b] + ohms * self._current[conductor]
             at_stop = not regulator.low + regulator.step / 2 < tap < regulator.high - regulator.step / 2

@@ -24,9 +24,7 @@ _CLOCK = re.compile(
     r"\s*(?:(?P<half>[ap])\.?m\.?)?\s*(?P<utc>z|utc|gmt)?(?:(?P<sign>[-+])(?P<zh>\d\d?):?(?P<zm>\d\d)?)?$"
 )
 _COMPACT = re.compile(r"((?:19|20|21)\d\d)(\d\d)(\d\d)(?:[:t _]?(\d\d)(\d\d)?(\d\d)?)?(z)?")
-_SPAN = re.compile(
-    r"(.*\d:\d\d)\s+(?:-|\u2013|to)\s+.*\d:\d\d|(\d\d?(?::\d\d)?)\s*[-\u2013]\s*\d\d?(?::\d\d)?"
-)
+_SPAN = re.compile(r"(.*\d:\d\d)\s+(?:-|\u2013|to)\s+.*\d:\d\d|(\d\d?(?::\d\d)?)\s*[-\u2013]\s*\d\d?(?::\d\d)?")
 _WEEKDAY = re.compile(r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*")
 
 
@@ -113,9 +111,7 @@ def _split(cell: str) -> tuple[str, float, float] | None:
     )
 
 
-def _days(
-    table: Table, column: int, dates: list[str], order: DateOrder | None, order_key: str | None
-) -> Floats:
+def _days(table: Table, column: int, dates: list[str], order: DateOrder | None, order_key: str | None) -> Floats:
     fields = {
         text: re.findall(r"[a-z]+|\d+", _WEEKDAY.sub("", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text)))
         for text in dict.fromkeys(dates)

@@ -68,8 +68,7 @@ def read_flows(path: Path, mapping: TableMapping) -> list[Flow]:
 
     def is_header(row: Sequence[str]) -> bool:
         return any(bare(cell) in (*_ELEMENT, *_FROM) for cell in row) and any(
-            _column(cell) or words(cell) in _FILLERS - {"phase", "from"} or "power" in words(cell)
-            for cell in row
+            _column(cell) or words(cell) in _FILLERS - {"phase", "from"} or "power" in words(cell) for cell in row
         )
 
     table = read_table(path, is_header, "element (or from_bus and to_bus), and amps, kw or kvar")
@@ -78,9 +77,7 @@ def read_flows(path: Path, mapping: TableMapping) -> list[Flow]:
         raise InputError(f"{path}: no flow has a unit. Put A, kA, kW, MW, kvar or Mvar in its header.")
     keys = [(c.quantity, c.nodes, c.conductor) for c in columns.values()]
     if twice := [table.label(i) for i, key in zip(columns, keys, strict=True) if keys.count(key) > 1]:
-        raise InputError(
-            f"{path}: the columns {twice[0]} and {twice[1]} mean the same. Remove or rename one."
-        )
+        raise InputError(f"{path}: the columns {twice[0]} and {twice[1]} mean the same. Remove or rename one.")
     elements, starts, stops = (_texts(table, names) for names in (_ELEMENT, _FROM, _TO))
     terminals, phase = _texts(table, ("terminal",)), table.find(("phase", "ph"))
     labels = _texts(table, ("phase", "ph"))

@@ -97,9 +97,7 @@ def _per_unit(table: Table, column: int, what: What) -> Floats:
     base = "the model's load" if what == "load" else "the nameplate kW"
     if "%" in header or re.search(r"\b(pct|percent\w*|per cent)\b", words(header)):
         if not signed.any() and 0 < values.max() <= 1.5:
-            problem = (
-                "is the largest value, but the header says percent. Give percent, or correct the header."
-            )
+            problem = "is the largest value, but the header says percent. Give percent, or correct the header."
             raise table.error(int(values.argmax()), column, problem)
         values = np.where(signed, values, values / 100)
     elif re.search(r"\b[km]?(w|wh|va)\b", words(header)) and not re.search(
@@ -153,9 +151,7 @@ def _in_row_order(values: Floats, table: Table) -> Floats:
 def _cycles_daily(values: Floats, per_hour: int) -> bool:
     """Tell one year in short steps from several hourly years, by where the daily cycle lies."""
     spectrum = np.abs(np.fft.rfft(values))
-    return bool(
-        60 % per_hour == 0 and spectrum[len(values) // 24 // per_hour] > 1.5 * spectrum[len(values) // 24]
-    )
+    return bool(60 % per_hour == 0 and spectrum[len(values) // 24 // per_hour] > 1.5 * spectrum[len(values) // 24])
 
 
 def _to_8760(values: Floats) -> Floats:
@@ -239,9 +235,7 @@ def _levels(table: Table) -> list[tuple[float, ...]]:
     for level in range(1, count + 1):
         column = table.find([f"kw level {level}"])
         if column is None:
-            raise InputError(
-                f"{table.path}: the column kw_level_{level} is missing. Number the levels from 1."
-            )
+            raise InputError(f"{table.path}: the column kw_level_{level} is missing. Number the levels from 1.")
         columns.append(column)
     values = np.array([_sizes(table, i, blanks=True) for i in columns]).reshape(count, len(table)).T
     levels: list[tuple[float, ...]] = []

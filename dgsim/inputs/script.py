@@ -77,7 +77,7 @@ def read_script(master: Path, commands: Sequence[str] = (), commands_folder: Pat
     """Read a master file, then the further `commands`, whose paths are relative to `commands_folder`."""
     reader = _Reader()
     reader.include(master)
-    further = []
+    further: list[str] = []
     for number, command in enumerate(commands, start=1):
         for line in command.splitlines():
             start = len(reader.commands)
@@ -166,9 +166,7 @@ class _Reader:
             )
             return folder
         if command in ("distribute", "rephase"):
-            self.warnings.append(
-                f"{where}: {command} writes a file and was skipped. Run it in OpenDSS first."
-            )
+            self.warnings.append(f"{where}: {command} writes a file and was skipped. Run it in OpenDSS first.")
             return folder
         if command in ("set", "solve", "solveall"):
             line, folder = self._options(line, command, folder, where)

@@ -266,9 +266,7 @@ class SearchSection(Section):
     objective: Literal["loss", "imo", "npv"] = "loss"
     method: Literal["exhaustive", "brute-force", "optuna", "analytical", "sensitivity"] = "exhaustive"
     sites: Annotated[Whole, Field(ge=1)] | None = None
-    candidates: (
-        Annotated[tuple[Annotated[str, BeforeValidator(_bus_text)], ...], Field(min_length=1)] | None
-    ) = None
+    candidates: Annotated[tuple[Annotated[str, BeforeValidator(_bus_text)], ...], Field(min_length=1)] | None = None
     per_phase: bool = False
     screen: Literal["vri", "loss-sensitivity", "loss-saving"] | None = None
     screen_keep: Annotated[Whole, Field(ge=1)] = 10

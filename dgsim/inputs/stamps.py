@@ -109,9 +109,7 @@ def read_stamps(table: Table, order: DateOrder | None = None, order_key: str | N
     if hours is None:
         return None
     if days is None and "month" in roles and 24 < len(table) < 8736:
-        raise InputError(
-            f'{table.path}: it has months and hours, but no days. Give every day, with a column "day".'
-        )
+        raise InputError(f'{table.path}: it has months and hours, but no days. Give every day, with a column "day".')
     header = table.headers[source]
     limit = 24 if days is not None else 10**6
     if (bad := (hours < 0) | (hours > limit)).any():

@@ -101,9 +101,7 @@ class Study(Section):
         fields = self.model_dump(exclude_unset=True)
         for name, change in sections.items():
             old = fields.get(name)
-            fields[name] = (
-                {**old, **change} if isinstance(change, Mapping) and isinstance(old, dict) else change
-            )
+            fields[name] = {**old, **change} if isinstance(change, Mapping) and isinstance(old, dict) else change
         study = type(self)(**fields)
         study._file, study._folder = self._file, self._folder
         return study
@@ -195,9 +193,7 @@ def _explain(error: ValidationError) -> Iterator[str]:
         elif item["type"] == "model_type":
             yield f"{key}: must be a table of keys, such as {known[0] if known else 'name'} = ..."
         else:
-            wanted = (
-                item["msg"].replace("Input should", "should").replace("uple", "list").replace("tlist", "list")
-            )
+            wanted = item["msg"].replace("Input should", "should").replace("uple", "list").replace("tlist", "list")
             yield f"{key}: {wanted.replace('Tlist', 'the list')}, not {str(item['input'])[:60]!r}."
 
 

@@ -115,9 +115,7 @@ class Table:
         """Return an error about one cell. `problem` follows the cell's quoted text."""
         cell = self.rows[row][column] if column < len(self.rows[row]) else ""
         shown = f'"{cell[:60]}"' if cell else "the empty cell"
-        return InputError(
-            f"{self.path}, line {self.lines[row]}, column {self.label(column)}: {shown} {problem}"
-        )
+        return InputError(f"{self.path}, line {self.lines[row]}, column {self.label(column)}: {shown} {problem}")
 
     def find(self, names: Collection[str]) -> int | None:
         """Return the column whose `words`, less any part in brackets, are one of `names`."""
@@ -167,9 +165,7 @@ class Table:
     def _decimal_marks(self, column: Collection[Readings]) -> set[str]:
         # Bus 14.2 says nothing about the decimal mark.
         others = [i for i, header in enumerate(self.headers) if not _NAME_COLUMN.search(words(header))]
-        return decimal_marks(column) or decimal_marks(
-            readings(cell) for i in others for cell in set(self.cells(i))
-        )
+        return decimal_marks(column) or decimal_marks(readings(cell) for i in others for cell in set(self.cells(i)))
 
 
 def bare(header: str) -> str:

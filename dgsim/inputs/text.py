@@ -35,8 +35,7 @@ def read_bytes(path: Path, max_bytes: int = MAX_FILE_BYTES) -> bytes:
         return path.read_bytes()
     except OSError as error:
         raise InputError(
-            f"{path}: cannot be read ({error.strerror}). Check its permissions, and close any "
-            "program that holds it."
+            f"{path}: cannot be read ({error.strerror}). Check its permissions, and close any program that holds it."
         ) from None
 
 

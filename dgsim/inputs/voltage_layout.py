@@ -14,9 +14,7 @@ from dgsim.inputs.mapping import TableMapping
 from dgsim.inputs.tables import Grid, HeaderTest, Table, bare, find_header, is_data, read_grid, words
 from dgsim.inputs.voltage_headers import Heading, Unit, heading, phase_nodes
 
-_BUS = re.compile(
-    r"(bus|busbar|node|terminal|knoten|barra|nudo)(name|id|no|nr|number|num|i)?|(loc|element)?name|id"
-)
+_BUS = re.compile(r"(bus|busbar|node|terminal|knoten|barra|nudo)(name|id|no|nr|number|num|i)?|(loc|element)?name|id")
 _FOLDER = ("in folder", "folder", "fold id", "substation")
 _PHASE = ("phase", "phases", "ph", "phase id", "phase name", "phasing", "conductor", "fase")
 _USE_MAPPING = "Name the columns under [columns] in a file given with --mapping."
@@ -60,12 +58,9 @@ def read_layout(path: Path, mapping: TableMapping, buses: Collection[str]) -> La
     found = _header_row(grid, is_header)
     if found is None:
         widest = max(grid.rows[:20], key=len)
-        wanted = (
-            f'"{named[0]}" of the mapping' if named else "for a bus and a voltage, such as bus,phase,vm_pu"
-        )
+        wanted = f'"{named[0]}" of the mapping' if named else "for a bus and a voltage, such as bus,phase,vm_pu"
         raise InputError(
-            f'{path}: no row has the headers {wanted}; the table has "{", ".join(widest)[:200]}". '
-            f"{_USE_MAPPING}"
+            f'{path}: no row has the headers {wanted}; the table has "{", ".join(widest)[:200]}". {_USE_MAPPING}'
         )
     grid, header = found
     # With positions alone in the mapping, the table may have no header.
@@ -131,9 +126,7 @@ def _locate(table: Table, key: str, wanted: str | int) -> int:
         found = [wanted - 1] if 1 <= wanted <= len(headers) else []
     else:
         # The exact spelling comes first, since "U" and "u" are different columns.
-        found = [
-            i for i, header in enumerate(headers) if header == wanted or header.startswith(f"{wanted} (")
-        ]
+        found = [i for i, header in enumerate(headers) if header == wanted or header.startswith(f"{wanted} (")]
         found = found or [i for i, header in enumerate(headers) if _same(header, wanted)]
     if len(found) != 1:
         fault = "fits several columns. Give its position, from 1." if found else "is not in the table."
@@ -181,9 +174,7 @@ def _general(table: Table, given: dict[str, int], mapping: TableMapping, buses: 
         seen = _with_matpower_angle(table, _without_sequences(table, seen))
         magnitudes = _best([h for h in seen if h.kind == "magnitude"], mapping)
     if not magnitudes:
-        raise InputError(
-            f"{table.path}: no column of {', '.join(table.headers)[:200]} is a voltage. {_USE_MAPPING}"
-        )
+        raise InputError(f"{table.path}: no column of {', '.join(table.headers)[:200]} is a voltage. {_USE_MAPPING}")
     if phase is not None and len(magnitudes) == 1 and not magnitudes[0].exact:
         # The 1 of "Feeder 1 voltage" is no phase when the rows name theirs.
         magnitudes = [replace(magnitudes[0], nodes=())]
@@ -198,9 +189,7 @@ def _general(table: Table, given: dict[str, int], mapping: TableMapping, buses: 
                     f"could each be the voltage. {_USE_MAPPING}"
                 )
         slots.append(Slot(tuple(own), _angle_of(own, angles), None if nodes else phase))
-    name = (
-        "a column per phase" if magnitudes[0].nodes else "a row per bus" + " and phase" * (phase is not None)
-    )
+    name = "a column per phase" if magnitudes[0].nodes else "a row per bus" + " and phase" * (phase is not None)
     first_header = table.headers[magnitudes[0].column]
     if re.match(r"[uU][l1]?, ?Magnitude", first_header):
         name = f"a PowerFactory table with {name}"
@@ -246,8 +235,7 @@ def _with_matpower_angle(table: Table, seen: list[Heading]) -> list[Heading]:
     if any(h.nodes not in ((), (1,)) for h in seen) or all(h.nodes for h in seen if h.kind == "magnitude"):
         return seen
     return [
-        replace(h, kind="angle", nodes=()) if words(table.headers[h.column]).split()[:1] == ["va"] else h
-        for h in seen
+        replace(h, kind="angle", nodes=()) if words(table.headers[h.column]).split()[:1] == ["va"] else h for h in seen
     ]
 
 

@@ -66,9 +66,7 @@ def read_voltages(path: Path, mapping: TableMapping, buses: Collection[str]) -> 
         folders = sorted({entry.folder for entry in entries} - {""})
         entries = [entry for entry in entries if entry.folder.lower() == mapping.folder.lower()]
         if not entries:
-            hint = (
-                suggest(mapping.folder, folders) or f" Its folders are: {', '.join(folders[:10]) or 'none'}."
-            )
+            hint = suggest(mapping.folder, folders) or f" Its folders are: {', '.join(folders[:10]) or 'none'}."
             raise InputError(f'{path}: no row is in the folder "{mapping.folder}".{hint}')
     first = layout.slots[0]
     more = " and the like" if len(layout.slots) > 1 else ""
@@ -167,6 +165,5 @@ def _in_radians(layout: Layout, angles: list[Heading], mapping: TableMapping) ->
     radians = bool(phased and (np.abs(values - 2 * math.pi / 3) < 0.3).sum() >= np.isfinite(values).sum() / 5)
     taken, other = ("radians", "deg") if radians else ("degrees", "rad")
     return radians, [
-        f'The angles have no unit and were taken as {taken}. If not, set angle_unit = "{other}" in a mapping '
-        "file."
+        f'The angles have no unit and were taken as {taken}. If not, set angle_unit = "{other}" in a mapping file.'
     ]

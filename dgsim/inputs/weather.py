@@ -63,9 +63,7 @@ def _read_series(table: Table, facts: Facts, section: WeatherSection, notes: lis
             "of means and deviations by hour."
         )
     if stamps.utc_offset is not None:
-        facts = replace(
-            facts, stamp_offset=stamps.utc_offset, utc_offset=stamps.utc_offset or facts.utc_offset
-        )
+        facts = replace(facts, stamp_offset=stamps.utc_offset, utc_offset=stamps.utc_offset or facts.utc_offset)
     found = find_columns(columns, section, notes)
     samples = _samples(columns, found, facts, section, notes, step / HOUR)
     zone = find_zone(facts, section, notes)
@@ -165,9 +163,7 @@ def _fill_nights(hourly: pd.DataFrame, notes: list[str]) -> None:
     days = pd.DatetimeIndex(hourly.index).normalize()
     risen, up = known.groupby(days).cummax(), known[::-1].groupby(days[::-1]).cummax()[::-1]
     hourly.loc[risen != up, "ghi"] = 0.0
-    notes.append(
-        "it has no irradiance at night; hours before each day's first value and after its last are 0."
-    )
+    notes.append("it has no irradiance at night; hours before each day's first value and after its last are 0.")
 
 
 def _note_gaps(hourly: pd.DataFrame, notes: list[str]) -> None:
@@ -190,9 +186,7 @@ def _offset_by_sun(centre_h: float, longitude: float, notes: list[str]) -> float
     """Return the longitude's time zone, or the one that the sun shows if that is clearly another."""
     shown, nominal = centre_h - 12 + longitude / 15, round(longitude / 15)
     offset = float(nominal if abs(shown - nominal) < 0.75 else round(shown))
-    notes.append(
-        f"its times were taken as local, at UTC{offset:+g}. Set weather.utc_offset if that is wrong."
-    )
+    notes.append(f"its times were taken as local, at UTC{offset:+g}. Set weather.utc_offset if that is wrong.")
     return offset
 
 
@@ -203,17 +197,11 @@ def _is_southern(hourly: pd.DataFrame, latitude: float | None, notes: list[str])
     december, june = ((ghi[month.isin(months)] > 5).mean() for months in ([11, 12, 1], [5, 6, 7]))
     if latitude is not None:
         if (december - june) * np.sign(latitude) > 0.08:
-            notes.append(
-                f"its seasons are those of the other hemisphere than latitude {latitude:g}. Check the sign."
-            )
+            notes.append(f"its seasons are those of the other hemisphere than latitude {latitude:g}. Check the sign.")
         return latitude < 0
     southern = bool(december > june + 0.02)
     if southern:
-        notes.append(
-            "its days are longest in December, so southern seasons were used. weather.latitude sets this."
-        )
+        notes.append("its days are longest in December, so southern seasons were used. weather.latitude sets this.")
     elif len(hourly) > 24 and not june > december + 0.02:
-        notes.append(
-            "it gives no latitude; northern seasons were assumed. Set weather.latitude if it is southern."
-        )
+        notes.append("it gives no latitude; northern seasons were assumed. Set weather.latitude if it is southern.")
     return southern

@@ -86,9 +86,7 @@ class Columns:
 
     def error(self, row: int, column: int, value: float, problem: str) -> InputError:
         """Return an error about one value."""
-        return InputError(
-            f'{self.path}, line {self.lines[row]}, column "{self.headers[column]}": {value:g} {problem}'
-        )
+        return InputError(f'{self.path}, line {self.lines[row]}, column "{self.headers[column]}": {value:g} {problem}')
 
 
 def _match(header: str) -> tuple[str | None, int]:
@@ -145,9 +143,7 @@ def find_columns(
                 )
             best = [best[heights.index(height)]]
             if section.wind_height_m is None and not deviations:
-                notes.append(
-                    f"of its wind heights, {height:g} m was used. weather.wind_height_m picks another."
-                )
+                notes.append(f"of its wind heights, {height:g} m was used. weather.wind_height_m picks another.")
         if len(best) > 1 and quantity in ("ghi", "wind_speed"):
             raise InputError(
                 f'{columns.path}: the columns "{headers[best[0]]}" and "{headers[best[1]]}" could each be '
@@ -187,9 +183,7 @@ def read_quantity(
     if quantity == "wind_speed":
         values = raw * next((scale for unit, scale in _SPEED_UNITS if re.search(unit, words(header))), 1.0)
         if not 0.5 < (mean := np.nanmean(values)) < 15:
-            notes.append(
-                f'"{header}" averages {mean:.3g} m/s. If its unit is another, give it in the header.'
-            )
+            notes.append(f'"{header}" averages {mean:.3g} m/s. If its unit is another, give it in the header.')
     elif quantity == "temp_air":
         convert = _as_celsius(header)
         if convert is None and np.nanmin(raw) > 180:
@@ -239,13 +233,9 @@ def _irradiance_scale(
     if peak <= 0 or (scale is None and peak > 20):
         return scale or 1.0
     if scale is None and peak <= 1.8:
-        notes.append(
-            f'"{header}" was read as kW/m2, as it peaks at {peak:g}. weather.irradiance_unit sets it.'
-        )
+        notes.append(f'"{header}" was read as kW/m2, as it peaks at {peak:g}. weather.irradiance_unit sets it.')
         return 1000.0
     if scale is None or (peak * scale <= 2 and quantity_of(header) == "ghi"):
-        problem = (
-            "is the largest value, too small for W/m2. Give the right unit in the header (W/m2, kW/m2 or "
-        )
+        problem = "is the largest value, too small for W/m2. Give the right unit in the header (W/m2, kW/m2 or "
         raise columns.error(row, column, peak, problem + "MJ/m2), or set weather.irradiance_unit.")
     return scale

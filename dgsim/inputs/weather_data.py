@@ -77,9 +77,7 @@ class Weather:
         from pvlib import irradiance, solarposition
 
         offset = round(self.longitude / 15) if self.utc_offset is None else self.utc_offset
-        moments = (pd.DatetimeIndex(self.hourly.index) + (self.sun_offset_h - offset) * HOUR).tz_localize(
-            "UTC"
-        )
+        moments = (pd.DatetimeIndex(self.hourly.index) + (self.sun_offset_h - offset) * HOUR).tz_localize("UTC")
         sun = solarposition.get_solarposition(moments, self.latitude, self.longitude)
         zenith, day = sun["apparent_zenith"].to_numpy(), moments.day_of_year.to_numpy()
         split = irradiance.erbs(ghi, zenith, day)

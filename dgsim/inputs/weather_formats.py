@@ -51,8 +51,7 @@ def read_weather_grid(path: Path) -> Grid:
             rows = _json_rows(json.loads(decode(data, path)[0]))
         except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
             raise InputError(
-                f"{path}: this JSON is not a whole hourly download from PVGIS or NASA POWER. Download it "
-                "again, as CSV."
+                f"{path}: this JSON is not a whole hourly download from PVGIS or NASA POWER. Download it again, as CSV."
             ) from None
         return Grid(path, [[str(cell) for cell in row] for row in rows], range(1, len(rows) + 1), "")
     return grid_from_bytes(data, path, lambda sheet: _is_epw(sheet) or _header_row(sheet) is not None)
@@ -145,9 +144,7 @@ def recognise(grid: Grid) -> tuple[Facts, Table]:
         return replace(facts, format="Open-Meteo", stamp_offset=offset, side="ending"), table
     if (clock := _after(heading, "data timezone")) is not None:
         local = _after(heading, "site timezone")
-        return replace(
-            facts, format="WIND Toolkit", stamp_offset=clock, utc_offset=local, side="beginning"
-        ), table
+        return replace(facts, format="WIND Toolkit", stamp_offset=clock, utc_offset=local, side="beginning"), table
     zone = re.search(rf"\b(?:UTC|GMT)\b(?: ?(?=[-+]){_NUMBER}(?::(\d\d))?)?", heading)
     if zone and not re.search(r"local|\d:\d\d(:\d\d)? ?(UTC|GMT)", heading, re.IGNORECASE):
         offset = float((zone[1] or "0").replace(",", "."))
@@ -256,9 +253,7 @@ def read_with_pvlib(facts: Facts, table: Table) -> tuple[Stamps, Columns] | None
             elif facts.format == "NSRDB":
                 frame = iotools.read_nsrdb_psm4(text, map_variables=False)[0]
             elif "utc" in table.headers[0].lower():
-                frame = iotools.read_pvgis_tmy(io.BytesIO(text.read().encode()), "csv", map_variables=False)[
-                    0
-                ]
+                frame = iotools.read_pvgis_tmy(io.BytesIO(text.read().encode()), "csv", map_variables=False)[0]
             else:
                 frame = iotools.read_pvgis_hourly(text, "csv", map_variables=False)[0]
         headers = table.headers if is_epw else tuple(frame.columns)

@@ -39,18 +39,14 @@ def is_statistics(table: Table, section: WeatherSection) -> bool:
     return stamps is None or not stamps.dated
 
 
-def read_statistics(
-    table: Table, facts: Facts, section: WeatherSection, notes: list[str]
-) -> WeatherStatistics:
+def read_statistics(table: Table, facts: Facts, section: WeatherSection, notes: list[str]) -> WeatherStatistics:
     """Read the table. `notes` gains what was assumed; the result's `warnings` are left to the caller."""
     table = replace(table, headers=_named_deviations(table.headers))
     columns = Columns.of(table)
     means = find_columns(columns, section, notes)
     deviations = find_columns(columns, section, notes, deviations=True)
     for quantity in {"ghi", "wind_speed"} & (deviations.keys() - means.keys()):
-        raise InputError(
-            f"{table.path}: {table.label(deviations[quantity])} has no column of means. Add one."
-        )
+        raise InputError(f"{table.path}: {table.label(deviations[quantity])} has no column of means. Add one.")
     if not {"ghi", "wind_speed"} & means.keys():
         raise InputError(f"{table.path}: statistics need the columns ghi_mean and ghi_std, or wind_mean.")
     zone = find_zone(facts, section, notes)
@@ -105,9 +101,7 @@ def _deviations(table: Table, columns: Columns, mean_column: int, column: int, m
     raw, raw_mean = columns.numbers(column), columns.numbers(mean_column)
     for row, cell in enumerate(table.cells(column)):
         if raw[row] < 0 or "%" in cell + table.headers[column]:
-            raise table.error(
-                row, column, "is not a standard deviation. Give it in the mean's unit, from 0 up."
-            )
+            raise table.error(row, column, "is not a standard deviation. Give it in the mean's unit, from 0 up.")
     if not (mean > 0).any():
         return raw
     top = int(np.nanargmax(mean))
@@ -144,9 +138,7 @@ def _segment_rows(table: Table, section: WeatherSection, needs_hours: bool) -> I
         rows[segments] = row
     for season, held in zip(SEASONS, rows, strict=True):
         if held.max() < 0:
-            raise InputError(
-                f"{table.path}: {season} has no rows. Give all four seasons, or no season column."
-            )
+            raise InputError(f"{table.path}: {season} has no rows. Give all four seasons, or no season column.")
     return rows
 
 

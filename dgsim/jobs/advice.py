@@ -29,6 +29,12 @@ def about_model(loaded: Loaded, solutions: Sequence[Snapshot]) -> list[str]:
             f"vmaxpu, where OpenDSS turns them into impedances: {some(list(outside))}. That changes the loss. To "
             'prevent it, add feeder.commands = ["BatchEdit Load..* vminpu=0.7 vmaxpu=1.3"].'
         )
+    imbalance_kw = max((abs(solved.imbalance_kw) for solved in solutions), default=0)
+    if imbalance_kw > 1e-3 * abs(network.load_kw) + 0.1:
+        warnings.append(
+            f"OpenDSS reports convergence, but its solution is {imbalance_kw:,.1f} kW out of balance, so no figure "
+            "here can be trusted. Solve check.dss in OpenDSS, and please report the model."
+        )
     if any(solved.tripped for solved in solutions):
         warnings.append(
             "A fuse, recloser, relay or switch operates at peak load, and cuts off what lies behind it. Correct its "

@@ -109,16 +109,12 @@ class Checkpoint:
     def put(self, key: bytes, reply: tuple[Any, int]) -> None:
         """Keep a reply."""
         try:
-            self._database.execute(
-                "INSERT OR IGNORE INTO replies VALUES (?, ?)", (key, pickle.dumps(reply, 4))
-            )
+            self._database.execute("INSERT OR IGNORE INTO replies VALUES (?, ?)", (key, pickle.dumps(reply, 4)))
             if time.monotonic() - self._committed > _COMMIT_EVERY_S:
                 self._database.commit()
                 self._committed = time.monotonic()
         except sqlite3.Error as error:
-            raise InputError(
-                f"{self.folder}: cannot keep the run's progress ({error}). Free some disk."
-            ) from None
+            raise InputError(f"{self.folder}: cannot keep the run's progress ({error}). Free some disk.") from None
 
     def close(self, *, finished: bool) -> None:
         """Keep the progress, or if the result is safely written, drop it."""

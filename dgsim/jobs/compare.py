@@ -95,9 +95,7 @@ def compare(
     # Loads that no multiplier moves matter only when there is one.
     warnings += [_without_study(w) for w in loaded.warnings if load != 1 or "status=fixed" not in w]
     if solved.tripped:
-        warnings.append(
-            "A fuse, recloser, relay or switch operated. Disable it with --command if it should not."
-        )
+        warnings.append("A fuse, recloser, relay or switch operated. Disable it with --command if it should not.")
     summary = {
         "format": FORMAT,
         "job": "compare",
@@ -111,9 +109,7 @@ def compare(
         "results": str(results),
         "commands": commands,
         "load": load,
-        "generation": [
-            {"bus": s.label, "kw": p.real, "kvar": p.imag} for s, p in zip(sites, power, strict=True)
-        ],
+        "generation": [{"bus": s.label, "kw": p.real, "kvar": p.imag} for s, p in zip(sites, power, strict=True)],
         "feeder": record.feeder_summary(network),
         "inputs": script.hashes | hashes,
         "versions": record.versions(loaded.engine),
@@ -143,9 +139,7 @@ def _check_numbers(tolerance_pu: Any, load: Any, loss_kw: Any, power_factor: Any
 def _without_study(message: str) -> str:
     """The engine's remedies name a study's key, and a comparison has no study."""
     message = re.sub(rf'{re.escape(STUDY_COMMANDS)} = \[(".*?")\]', r"--command \1", message)
-    return message.replace(f"{STUDY_COMMANDS}, command", "--command number").replace(
-        STUDY_COMMANDS, "--command"
-    )
+    return message.replace(f"{STUDY_COMMANDS}, command", "--command number").replace(STUDY_COMMANDS, "--command")
 
 
 def _generation(
@@ -172,17 +166,11 @@ def _generation(
         power.append(plant.kw * own.get("efficiency", 1.0) * complex(1, kvar))
     notes = []
     if plants and not study and power_factor is None:
-        notes.append(
-            "The plan runs at unity power factor. Give --power-factor, or its result folder, if not."
-        )
+        notes.append("The plan runs at unity power factor. Give --power-factor, or its result folder, if not.")
     if lacking := [line for line in study.get("feeder", {}).get("commands", ()) if line not in commands]:
         notes.append(f"The plan's study ran commands that were not run here: {some(lacking)}. Add --command.")
     loads = study.get("load", {})
-    if (
-        loads.get("voltage_model", "model") != "model"
-        or loads.get("classes")
-        or loads.get("profile") == "model"
-    ):
+    if loads.get("voltage_model", "model") != "model" or loads.get("classes") or loads.get("profile") == "model":
         notes.append(
             "The plan's study changed the loads' models or shapes, and here they are as written. To solve "
             "the study's own case, give its check.dss as the model, with no plan."
@@ -305,14 +293,11 @@ def _answer(figures: dict[str, Any], found: Matching, differing: list[str]) -> s
         if figures["passed"]
         else f"Failed: {figures['over_tolerance']:,} of {count} matched voltages differ by more than {limit}"
     )
-    largest = (
-        f"{figures['max_error_pu']:.5f} pu at bus {figures['worst_bus']}, phase {figures['worst_phase']}"
-    )
+    largest = f"{figures['max_error_pu']:.5f} pu at bus {figures['worst_bus']}, phase {figures['worst_phase']}"
     rest = []
     if found.unmatched or found.unmatched_model:
         rest.append(
-            f"{len(found.unmatched):,} in the table and {len(found.unmatched_model):,} in the model matched "
-            "nothing"
+            f"{len(found.unmatched):,} in the table and {len(found.unmatched_model):,} in the model matched nothing"
         )
     if dead := len(found.dead_in_table) + len(found.dead_in_model):
         rest.append(f"{dead:,} are energised in one tool only")

@@ -29,9 +29,7 @@ def prepare(folder: Path, *, keep: bool = True) -> None:
         existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
         tempfile.TemporaryFile(dir=existing).close()
     except OSError as error:
-        raise InputError(
-            f"{folder}: cannot write a result here ({error.strerror}). Choose another folder."
-        ) from None
+        raise InputError(f"{folder}: cannot write a result here ({error.strerror}). Choose another folder.") from None
 
 
 def write_all(folder: Path, write: Callable[[Path], None]) -> None:
@@ -46,9 +44,7 @@ def write_all(folder: Path, write: Callable[[Path], None]) -> None:
         try:
             write(staging)
             new = {path.name for path in staging.iterdir()}
-            (staging / _OBSOLETE).write_text(
-                json.dumps(sorted(_earlier_files(folder) - new)), encoding="utf-8"
-            )
+            (staging / _OBSOLETE).write_text(json.dumps(sorted(_earlier_files(folder) - new)), encoding="utf-8")
             for path in staging.iterdir():
                 with path.open("r+b") as file:
                     os.fsync(file.fileno())
@@ -76,9 +72,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
     try:
         summary = json.loads(path.read_text(encoding="utf-8-sig"))
     except OSError:
-        raise InputError(
-            f"{folder}: no {SUMMARY} here. Name a folder that dgsim wrote a result to."
-        ) from None
+        raise InputError(f"{folder}: no {SUMMARY} here. Name a folder that dgsim wrote a result to.") from None
     except ValueError as error:
         raise InputError(f"{path}: damaged ({error}). Run the study again.") from None
     if not isinstance(summary, dict) or not isinstance(summary.get("format"), int):

@@ -57,11 +57,12 @@ def _hosting(case: Case) -> HostingResult:
     sites = case.candidates()
     warnings = study_warnings(case, [peak_solution(case, ())])
     started, flows = time.perf_counter(), case.pool.power_flows
-    rows, solved = [], {}
+    rows, solved, estimate = [], {}, case.selection.estimate
     for number, resource in enumerate(case.study.resource):
         states, distinct = _states_for(case, number, len(sites))
         solved[resource.name] = len(states)
         if len(states) < distinct:
+            estimate = True
             warnings.append(
                 f'Limits for "{resource.name}" were checked in {len(states):,} of its {distinct:,} distinct states, '
                 'the extreme ones among them. Set states.final = "all" to check every one.'
@@ -77,7 +78,12 @@ def _hosting(case: Case) -> HostingResult:
         "answer": _answer(table),
         "warnings": warnings,
         "base": figures(case, case.base),
-        "states": {"total": len(case.timeline.states), "solved": max(solved.values()), "by_resource": solved},
+        "states": {
+            "total": len(case.timeline.states),
+            "solved": max(solved.values()),
+            "estimate": estimate,
+            "by_resource": solved,
+        },
         "search": {
             "method": "hosting",
             "complete": True,
@@ -127,11 +133,7 @@ def _least_source_kw(case: Case, resource: int) -> Floats:
 def _capacities(case: Case, resource: int, rows: Ints, sites: list[Connection]) -> list[Capacity]:
     network, base = case.network, case.base.sweep
     states = replace(case.states, output=case.states.output[:, [resource]]).take(rows)
-    caps = [
-        (cap.high / cap.weights[resource], cap.limit)
-        for cap in case.caps
-        if cap.weights[resource] > 0 > cap.low
-    ]
+    caps = [(cap.high / cap.weights[resource], cap.limit) for cap in case.caps if cap.weights[resource] > 0 > cap.low]
     most_kw, most_limit = min([*caps, (_UNLIMITED * max(case.peak_kw, 100), "none")])
     broken = np.zeros(len(case.ceilings), dtype=bool)
     broken[limits.broken_rows(base, case.ceilings)] = True
@@ -147,9 +149,7 @@ def _capacities(case: Case, resource: int, rows: Ints, sites: list[Connection]) 
         "",
         states.conditions(),
         states.output[:, 0],
-        lightest[np.argsort(coordinates[lightest, 0] - coordinates[lightest, -1])][
-            : 8 if network.nodes < 2000 else 4
-        ],
+        lightest[np.argsort(coordinates[lightest, 0] - coordinates[lightest, -1])][: 8 if network.nodes < 2000 else 4],
         kvar_per_kw(case.study.resource[resource].power_factor),
         np.where(broken, case.ceilings, np.maximum(case.ceilings, base.peak + TOLERANCE)),
         broken,
@@ -172,9 +172,7 @@ def _answer(table: pd.DataFrame) -> str:
     for name, rows in table.groupby("resource", sort=False):
         least, most = rows.iloc[int(rows["kw"].argmin())], rows.iloc[int(rows["kw"].argmax())]
         limit = rows["limit"].mode()[0]
-        extent = (
-            f"from {least['kw']:,.0f} kW at bus {least['bus']} to {most['kw']:,.0f} kW at bus {most['bus']}"
-        )
+        extent = f"from {least['kw']:,.0f} kW at bus {least['bus']} to {most['kw']:,.0f} kW at bus {most['bus']}"
         extent = f"{least['kw']:,.0f} kW at bus {least['bus']}" if len(rows) == 1 else extent
         stops = "no limit" if limit == "none" else limit
         sentences.append(

@@ -43,9 +43,7 @@ def check(model: str | PathLike[str]) -> dict[str, Any]:
         loaded = pool.call(describe)
         network = loaded.network
         conditions = np.array([Conditions(level) for level in _LEVELS])
-        status = sweep(
-            pool, network, Batch((), conditions, np.zeros((len(_LEVELS), 0), complex)), None
-        ).status
+        status = sweep(pool, network, Batch((), conditions, np.zeros((len(_LEVELS), 0), complex)), None).status
         solved = pool.call(snapshot, Conditions()) if status[0] == SOLVED else None
     warnings = [
         f"At {', '.join(f'{level:.0%}' for level in _LEVELS[status == failure])} of the load as written "
@@ -56,18 +54,14 @@ def check(model: str | PathLike[str]) -> dict[str, Any]:
     warnings += [*loaded.warnings, *advice.about_model(loaded, [solved] if solved else [])]
     if solved is not None:
         rows = np.concatenate([-solved.pu, solved.pu, solved.loading])
-        warnings += advice.about_limits(
-            network, rows, written_ceilings(LimitsSection(), network), no_worse=True
-        )
+        warnings += advice.about_limits(network, rows, written_ceilings(LimitsSection(), network), no_worse=True)
     if not network.load_kw:
         warnings.append("The model has no load, so generation can only add loss. Redirect to its loads.")
     summary = record.feeder_summary(network) | {
         "model": script.master,
         "load_kvar": network.load_kvar,
         "frequency_hz": network.frequency_hz,
-        "levels_kv": sorted(
-            {float(f"{bus.kv_ln * math.sqrt(3):.4g}") for bus in network.buses if bus.phases}
-        )[::-1],
+        "levels_kv": sorted({float(f"{bus.kv_ln * math.sqrt(3):.4g}") for bus in network.buses if bus.phases})[::-1],
         "elements": network.counts,
         "candidates": len(network.default_candidates()),
         "solves_at_every_level": bool((status == SOLVED).all()),
@@ -128,9 +122,7 @@ def screen(study: StudyLike) -> pd.DataFrame:
         judge, space = Judge(case), Space(case, case.candidates(), None)
         names = ["loss-saving", "loss-sensitivity", *["vri"] * (case.study.load.growth > 0)]
         columns = {name.replace("-", "_"): screens.scores(judge, space, name) for name in names}
-    return pd.DataFrame({"bus": space.buses, **columns}).sort_values(
-        "loss_saving", ascending=False, ignore_index=True
-    )
+    return pd.DataFrame({"bus": space.buses, **columns}).sort_values("loss_saving", ascending=False, ignore_index=True)
 
 
 def write_first_study(model: str, path: Path) -> None:
@@ -165,9 +157,7 @@ def write_first_study(model: str, path: Path) -> None:
     except FileExistsError:
         raise refusal from None
     except OSError as error:
-        raise InputError(
-            f"{path}: cannot be written ({error.strerror}). Name another place with --out."
-        ) from None
+        raise InputError(f"{path}: cannot be written ({error.strerror}). Name another place with --out.") from None
 
 
 def _round_figure(value: float) -> float:

@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack
 from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 
@@ -19,15 +20,14 @@ from dgsim.assess.plan import Plan, plan_from_rows
 from dgsim.errors import ControllerError, InputError
 from dgsim.inputs.profiles import PlanRow, read_plan
 from dgsim.inputs.study import problem
+from dgsim.jobs import record
 from dgsim.jobs.results import PlanResult
 from dgsim.jobs.session import Folder, StudyLike, as_study, opened, resumable
-from dgsim.jobs.summary import full_result, in_words, plan_rows, quick_result
+from dgsim.jobs.summary import figures, full_result, in_words, plan_rows, quick_result
 from dgsim.progress import Progress
 from dgsim.search.driver import Found, search
 
-PlanLike = (
-    PlanResult | pd.DataFrame | str | PathLike[str] | Iterable[Mapping[str, Any] | tuple[Any, str, float]]
-)
+PlanLike = PlanResult | pd.DataFrame | str | PathLike[str] | Iterable[Mapping[str, Any] | tuple[Any, str, float]]
 
 
 def run(
@@ -77,8 +77,48 @@ def evaluate(
 
     The plan is a table's path, a DataFrame or rows of bus, resource and kw, or an earlier result.
     """
-    with opened(study, workers, scheduler, progress) as case:
-        return full_result(case, case.assess(fit_plan(case, plan)), "evaluate")
+    with Evaluator(study, workers=workers, scheduler=scheduler, progress=progress) as evaluator:
+        return evaluator.evaluate(plan)
+
+
+class Evaluator:
+    """Evaluates many plans under one study, reading its inputs and solving its base case only once.
+
+    Use it in a `with` block, which releases its engines.
+    """
+
+    def __init__(
+        self,
+        study: StudyLike,
+        *,
+        workers: int | None = None,
+        scheduler: str | None = None,
+        progress: Progress | None = None,
+    ) -> None:
+        self._open = ExitStack()
+        self._case: Case | None = self._open.enter_context(opened(study, workers, scheduler, progress))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._case = None
+        self._open.close()
+
+    def evaluate(self, plan: PlanLike) -> PlanResult:
+        """Return a plan's whole result, as `dgsim.evaluate` does."""
+        case, outcome = self._solve(plan)
+        return full_result(case, outcome, "evaluate")
+
+    def figures(self, plan: PlanLike) -> dict[str, Any]:
+        """Return only a plan's yearly figures, such as `loss_mwh`, and whether it is `feasible`."""
+        case, outcome = self._solve(plan)
+        return dict(record.plain(figures(case, outcome) | {"feasible": not case.violations(outcome)}))
+
+    def _solve(self, plan: PlanLike) -> tuple[Case, Outcome]:
+        if self._case is None:
+            raise InputError("This Evaluator's `with` block has ended. Make another.")
+        return self._case, self._case.assess(fit_plan(self._case, plan))
 
 
 def simulate(
@@ -107,9 +147,7 @@ def simulate(
         if not isinstance(outcome.failure, InputError):
             cause = f"it raised {type(outcome.failure).__name__}: {cause}"
         message = f"The controller failed at hour {hour} of year {year}: {cause}"
-        kept = full_result(
-            case, _first_hours(outcome, done), "simulate", {"answer": message, "incomplete": True}
-        )
+        kept = full_result(case, _first_hours(outcome, done), "simulate", {"answer": message, "incomplete": True})
         message += f"\nThe {done:,} hours solved before it are in this error's `result`."
         raise ControllerError(message, year, hour, kept) from outcome.failure
 
@@ -135,11 +173,7 @@ def plan_rows_of(plan: PlanLike) -> tuple[list[PlanRow], str]:
     rows = []
     try:
         for entry in table.to_dict("records") if isinstance(table, pd.DataFrame) else table:
-            named = (
-                entry
-                if isinstance(entry, Mapping)
-                else dict(zip(("bus", "resource", "kw"), entry, strict=True))
-            )
+            named = entry if isinstance(entry, Mapping) else dict(zip(("bus", "resource", "kw"), entry, strict=True))
             row = {str(key).strip().lower(): value for key, value in named.items()}
             columns = (row[key] for n in range(1, len(row)) if (key := f"kw_level_{n}") in row)
             levels = tuple(float(kw) for kw in row.get("level_kw", columns) if not math.isnan(kw))
@@ -208,9 +242,7 @@ def _searched(case: Case, found: Found, own_objective: bool) -> PlanResult:
             'limits.existing = "no-worse".'
         )
     elif not summary["plan"]:
-        summary["answer"] = (
-            f"No plan beats building nothing: {_why_nothing(case, found)}. {summary['answer']}"
-        )
+        summary["answer"] = f"No plan beats building nothing: {_why_nothing(case, found)}. {summary['answer']}"
     return result
 
 

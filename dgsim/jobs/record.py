@@ -79,9 +79,7 @@ def bus_table(network: Network) -> pd.DataFrame:
 def voltage_table(network: Network, solved: Snapshot | None) -> pd.DataFrame:
     """Return each watched voltage, in the long layout that `compare` reads."""
     ends = network.point_ends
-    across = (
-        np.full(len(ends), np.nan) if solved is None else solved.volts[ends[:, 0]] - solved.volts[ends[:, 1]]
-    )
+    across = np.full(len(ends), np.nan) if solved is None else solved.volts[ends[:, 0]] - solved.volts[ends[:, 1]]
     return pd.DataFrame(
         {
             "bus": [network.buses[bus].name for bus in network.point_bus],

@@ -177,9 +177,7 @@ def load_result(folder: str | PathLike[str]) -> Any:
     path = Path(folder)
     summary = read_summary(path)
     if summary["format"] > FORMAT:
-        raise InputError(
-            f"{path}: result format {summary['format']} is newer than this dgsim reads. Upgrade dgsim."
-        )
+        raise InputError(f"{path}: result format {summary['format']} is newer than this dgsim reads. Upgrade dgsim.")
     try:
         files, text_columns, kind = summary.pop("files"), summary.pop("text_columns"), _KINDS[summary["job"]]
     except KeyError as error:
@@ -189,8 +187,6 @@ def load_result(folder: str | PathLike[str]) -> Any:
         for name, columns in text_columns.items()
     }
     scripts = {
-        Path(name).name: read_bytes(locate(path, Path(name).name))
-        for name in files
-        if name.endswith((".dss", ".toml"))
+        Path(name).name: read_bytes(locate(path, Path(name).name)) for name in files if name.endswith((".dss", ".toml"))
     }
     return kind(summary, tables, scripts)

@@ -24,9 +24,7 @@ def plan_script(case: Case, plan: Plan) -> bytes:
     for plant, element, power in zip(plan, case.elements(plan), rated_power(case, plan), strict=True):
         spelling, encoding = case.script.spelling(plant.site.bus)
         bus = quote(plant.site.terminal(spelling))
-        line = (
-            f"New {element} bus1={bus} {plant.site.properties()} kw={power.real:.10g} kvar={power.imag:.10g}"
-        )
+        line = f"New {element} bus1={bus} {plant.site.properties()} kw={power.real:.10g} kvar={power.imag:.10g}"
         lines.append(line.encode(encoding))
     return b"\n".join(lines) + b"\n"
 

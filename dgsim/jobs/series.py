@@ -34,9 +34,7 @@ def scenarios(
     """Run every combination of the study's resources, with their own sizes and with continuous ones."""
     study = as_study(study)
     if len(study.resource) > _MAX_MIXED_RESOURCES:
-        raise problem(
-            study, "resource", f"scenarios combines at most {_MAX_MIXED_RESOURCES} resources. Keep fewer."
-        )
+        raise problem(study, "resource", f"scenarios combines at most {_MAX_MIXED_RESOURCES} resources. Keep fewer.")
     names = [resource.name for resource in study.resource]
     can_relax = study.search.method != "brute-force" and all(r.switching != "unit" for r in study.resource)
     results: dict[tuple[str, str], PlanResult] = {}
@@ -88,9 +86,7 @@ def site_benefit(
     """
     study = as_study(study)
     if study.economics is None or study.economics.price is None:
-        raise problem(
-            study, "economics.price", "missing, but the benefit of sites needs it. Add the price per kWh."
-        )
+        raise problem(study, "economics.price", "missing, but the benefit of sites needs it. Add the price per kWh.")
     if study.search.sites is None:
         raise problem(study, "search.sites", "missing. Give the most sites to try.")
     results, rows = {}, []
@@ -139,9 +135,7 @@ def batch(
         prepare(Path(out))
     rows = []
     for number, model in enumerate(listed, start=1):
-        name = (
-            f"{number:03d}-" + re.sub(r"[^\w-]+", "_", "-".join(Path(model).with_suffix("").parts[-2:]))[-60:]
-        )
+        name = f"{number:03d}-" + re.sub(r"[^\w-]+", "_", "-".join(Path(model).with_suffix("").parts[-2:]))[-60:]
         row: dict[str, Any] = {"model": str(model), "status": "failed", "cause": "", "folder": ""}
         options: dict[str, Any] = {"out": out and Path(out) / name, "resume": resume, "workers": workers}
         options |= {
@@ -159,9 +153,9 @@ def batch(
                 }
                 row["cause"] = "" if result.feasible else result.answer
             else:
-                row["status"] = "complete"
                 for resource, kw in hosting(one, **options).hosting.groupby("resource", sort=False)["kw"]:
                     row |= {f"{resource}_{figure}_kw": kw.agg(figure) for figure in ("min", "median", "max")}
+                row["status"] = "complete"
             row["folder"] = name if out is not None else ""
         except DgsimError as error:
             row["cause"] = " ".join(str(error).split())
@@ -187,9 +181,7 @@ def _figures(result: PlanResult) -> dict[str, Any]:
         "buses": " ".join(dict.fromkeys(result.plan["bus"])),
         "status": ("complete" if complete else "incomplete") if result.feasible else "infeasible",
     }
-    return found | (
-        {"npv": result.economics["npv"]} if result.summary["study"]["search"]["objective"] == "npv" else {}
-    )
+    return found | ({"npv": result.economics["npv"]} if result.summary["study"]["search"]["objective"] == "npv" else {})
 
 
 def _combined(

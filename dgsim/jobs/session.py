@@ -30,16 +30,12 @@ def as_study(study: StudyLike) -> Study:
     if isinstance(study, Study):
         return study
     if not isinstance(study, str | PathLike):
-        raise InputError(
-            f"study is a {type(study).__name__}. Give a dgsim.Study, or the path of a study file."
-        )
+        raise InputError(f"study is a {type(study).__name__}. Give a dgsim.Study, or the path of a study file.")
     return Study.from_file(study)
 
 
 @contextmanager
-def opened(
-    study: StudyLike, workers: int | None, scheduler: str | None, progress: Progress | None
-) -> Iterator[Case]:
+def opened(study: StudyLike, workers: int | None, scheduler: str | None, progress: Progress | None) -> Iterator[Case]:
     """Open a case. The matrices here are small, so more BLAS threads would only compete with the engines."""
     with _BLAS.limit(limits=1), Case(as_study(study), workers, scheduler, progress or silent) as case:
         yield case

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dgsim.arrays import Floats
+from dgsim.arrays import Bools, Floats
 from dgsim.assess import limits
 from dgsim.assess.case import INDICES, Case
 from dgsim.assess.control import REVERSE_KW, TOLERANCE
@@ -18,7 +18,15 @@ from dgsim.assess.hourly import Outcome
 from dgsim.assess.plan import Plan, available_kw, sites_of
 from dgsim.engine.feeder import Conditions
 from dgsim.engine.snapshot import Snapshot, snapshot
-from dgsim.engine.sweep import EXCESS, LOADING, LOADING_WEIGHT, LOSS_KVAR, LOSS_KW, SOURCE_KW, VMAX, VMIN
+from dgsim.engine.sweep import (
+    LOADING,
+    LOSS_KVAR,
+    LOSS_KW,
+    SOURCE_KW,
+    VMAX,
+    VMIN,
+    Sweep,
+)
 from dgsim.errors import EngineError
 from dgsim.jobs import advice, record
 from dgsim.jobs.results import PlanResult
@@ -47,9 +55,7 @@ def plan_table(case: Case, plan: Plan) -> pd.DataFrame:
     table = pd.DataFrame(plan_rows(case, plan), columns=["bus", "resource", "kw"])
     table = table.astype({"bus": str, "resource": str, "kw": float})
     for level in range(max((len(plant.level_kw) for plant in plan), default=0)):
-        table[f"kw_level_{level + 1}"] = [
-            plant.level_kw[level] if plant.level_kw else np.nan for plant in plan
-        ]
+        table[f"kw_level_{level + 1}"] = [plant.level_kw[level] if plant.level_kw else np.nan for plant in plan]
     return table
 
 
@@ -74,7 +80,7 @@ def figures(case: Case, outcome: Outcome) -> dict[str, Any]:
         "generation_mwh": energy(delivered),
         "curtailed_mwh": energy(available_kw(outcome.plan, states).sum(axis=1) - delivered),
         "energy_share": energy(delivered) / consumed if consumed > 0 else np.nan,
-        "violation_hours": float(states.hours @ ~_within_limits(case, outcome)),
+        "violation_hours": float(hours @ _outside_limits(case, solved)),
         "reverse_hours": float(hours @ (source_kw < REVERSE_KW)),
     }
     if outcome.operations is not None:
@@ -82,13 +88,15 @@ def figures(case: Case, outcome: Outcome) -> dict[str, Any]:
     return found
 
 
-def _within_limits(case: Case, outcome: Outcome) -> Any:
-    """For the base case these are the limits as written; for a plan, as `existing` sets them."""
-    if outcome is case.base:
-        return np.nan_to_num(outcome.sweep.figures[:, EXCESS]) <= TOLERANCE
-    loading = outcome.sweep.worst_row >= 2 * case.network.points
-    excess = outcome.sweep.figures[:, EXCESS] / np.where(loading, LOADING_WEIGHT, 1)
-    return (excess <= TOLERANCE) | ~case.base.sweep.solved[: len(excess)]
+def _outside_limits(case: Case, solved: Sweep) -> Bools:
+    """Say which states break the limits as written, whatever `existing` forgives."""
+    written, table = case.study.limits, solved.figures
+    over = [
+        written.vmin_pu - table[:, VMIN],
+        table[:, VMAX] - written.vmax_pu,
+        table[:, LOADING] - written.max_loading,
+    ]
+    return np.asarray((np.array(over) > TOLERANCE).any(axis=0))
 
 
 def _indices(case: Case, outcome: Outcome) -> dict[str, float]:
@@ -159,9 +167,7 @@ def peak_solution(case: Case, plan: Plan, flows: bool = False) -> Snapshot | Non
     asked = (np.array(rated_power(case, plan), dtype=np.complex128) @ onto_sites).tolist()
     solved = None
     with contextlib.suppress(EngineError):
-        solved = case.pool.call(
-            snapshot, Conditions(*case.timeline.peak.conditions()[0]), sites, asked, flows
-        )
+        solved = case.pool.call(snapshot, Conditions(*case.timeline.peak.conditions()[0]), sites, asked, flows)
     if solved is not None and np.abs(solved.pu - 1).max() < 0.45:
         for site, wanted, given in zip(sites, asked, solved.delivered, strict=True):
             if abs(given - wanted) > 1e-3 * abs(wanted) + 1e-3:
@@ -176,9 +182,7 @@ def study_warnings(case: Case, solutions: list[Snapshot | None]) -> list[str]:
     """Return what could mislead about the model, the inputs and the base case."""
     settings = case.study.limits
     written = limits.written_ceilings(settings, case.network)
-    warnings = advice.about_limits(
-        case.network, case.base.sweep.peak, written, settings.existing == "no-worse"
-    )
+    warnings = advice.about_limits(case.network, case.base.sweep.peak, written, settings.existing == "no-worse")
     warnings = [*case.warnings, *advice.about_model(case.loaded, [s for s in solutions if s]), *warnings]
     if case.selection.estimate:
         warnings.append(
@@ -228,8 +232,6 @@ def quick_result(case: Case, outcome: Outcome, job: str) -> PlanResult:
     whole = len(outcome.sweep.status) == len(case.states)
     after = figures(case, outcome) | _indices(case, outcome)
     after["feasible"] = whole and not findings["violations"]
-    if outcome is case.base:
-        after["violation_hours"] *= not after["feasible"]
     summary = {
         "plan": plan_rows(case, outcome.plan),
         "base": figures(case, case.base),
@@ -310,8 +312,8 @@ def _answer(summary: dict[str, Any]) -> str:
         text += f" and the net present value is {npv:,.0f}" if npv is not None else ""
     else:
         text += f"annual loss is {after:,.1f} MWh"
-    return (
-        f"{text}. A limit is broken: {violations[0]['text']}."
-        if violations
-        else f"{text}, within the limits."
-    )
+    if violations:
+        return f"{text}. A limit is broken: {violations[0]['text']}."
+    if summary["with_plan"]["violation_hours"]:
+        return f"{text}. The feeder still passes some limits, within what no-worse allows."
+    return f"{text}, within the limits."

@@ -66,9 +66,7 @@ def _assumptions(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     how = f"{_METHODS[method]}: " if "weather" in study or method == "hourly" else ""
     yield "States", f"{how}{states['solved']:,} of {states['total']:,} solved in OpenDSS"
     limits = study["limits"] | (study.get("hosting", {}) if summary["job"] == "hosting" else {})
-    caps = [
-        words.format(number(limits[key], style)) for key, (words, style) in _CAPS.items() if key in limits
-    ]
+    caps = [words.format(number(limits[key], style)) for key, (words, style) in _CAPS.items() if key in limits]
     text = f"Voltage from {limits['vmin_pu']:g} to {limits['vmax_pu']:g} pu; at most "
     yield "Limits", text + ", ".join([f"{number(limits['max_loading'], '.0%')} of normal ratings", *caps])
     text = "Must be cured: the limits hold as written"

@@ -81,9 +81,7 @@ class Chart(Figure):
 def svg(figure: Figure) -> bytes:
     """Return a figure as the page holds it."""
     stream = io.BytesIO()
-    figure.savefig(
-        stream, format="svg", dpi=180, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type"))
-    )
+    figure.savefig(stream, format="svg", dpi=180, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     return stream.getvalue()
 
 
@@ -160,9 +158,7 @@ def series_style(place: int) -> tuple[str, str]:
     return PALETTE[place % len(PALETTE)], "o^sDvP<X"[place % 8]
 
 
-def dots(
-    ax: Axes, x: ArrayLike, y: ArrayLike, colour: str, size: float, label: str, marker: str = "o"
-) -> None:
+def dots(ax: Axes, x: ArrayLike, y: ArrayLike, colour: str, size: float, label: str, marker: str = "o") -> None:
     """Plot points."""
     (line,) = ax.plot(x, y, marker, color=colour, markersize=size, markeredgewidth=0, label=label)
     line.set_rasterized(np.size(x) > MANY_POINTS)

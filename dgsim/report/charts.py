@@ -61,9 +61,7 @@ def loss_by_load(states: pd.DataFrame, planned: bool) -> Figure:
     levels, which = np.unique(load.round(1), return_inverse=True)
     names = [f"{level:g}" for level in levels]
     if len(levels) > _MOST_BARS:
-        edges = np.asarray(
-            MaxNLocator(_MOST_BARS - 2, steps=[1, 2, 5, 10]).tick_values(load.min(), load.max())
-        )
+        edges = np.asarray(MaxNLocator(_MOST_BARS - 2, steps=[1, 2, 5, 10]).tick_values(load.min(), load.max()))
         which = np.digitize(load, edges[1:-1])
         names = [f"{low:g} to {high:g}" for low, high in pairwise(edges)]
     hours = states["hours"].to_numpy(np.float64)
@@ -71,9 +69,7 @@ def loss_by_load(states: pd.DataFrame, planned: bool) -> Figure:
     ax.set_position((0.85 / canvas.WIDTH_IN, 0.23, 0.87, 0.64))  # the tick labels have two lines
     series, places = _loss_series(planned), np.arange(len(names))
     for number, (column, (_, colour)) in enumerate(series.items()):
-        mwh = (
-            np.bincount(which, hours * np.nan_to_num(states[column].to_numpy(np.float64)), len(names)) / 1000
-        )
+        mwh = np.bincount(which, hours * np.nan_to_num(states[column].to_numpy(np.float64)), len(names)) / 1000
         bars = ax.bar(places + 0.36 * (number - (len(series) - 1) / 2), mwh, 0.34, color=colour, label=column)
         if len(names) <= 7:  # more would run into each other
             ax.bar_label(bars, [f"{value:,.{int(value < 100)}f}" for value in mwh], fontsize=7.5, padding=2)
@@ -101,15 +97,11 @@ def schedule(dispatch: pd.DataFrame, plants: Sequence[Mapping[str, Any]]) -> Fig
     if hour.max() < 24 and year.max() == year.min():
         names = names[:MOST_SCHEDULE_ROWS]
         left = 0.3 + 0.072 * max(map(len, names))
-        figure, axes = canvas.panels(
-            1.4 + 0.22 * len(names), _HOUR, "", left_in=left, right_in=0.95, top_in=0.15
-        )
+        figure, axes = canvas.panels(1.4 + 0.22 * len(names), _HOUR, "", left_in=left, right_in=0.95, top_in=0.15)
         image = axes[0].imshow(units.T[: len(names)], extent=(0, len(hour), len(names), 0), **shades)
         for (row, at), running in np.ndenumerate(units.T[: len(names)] if len(names) <= 8 else units[:0]):
             colour = "white" if running > 0.55 * most else canvas.INK
-            axes[0].text(
-                at + 0.5, row + 0.5, f"{running:.0f}", size=7, color=colour, ha="center", va="center"
-            )
+            axes[0].text(at + 0.5, row + 0.5, f"{running:.0f}", size=7, color=colour, ha="center", va="center")
         axes[0].set_yticks(np.arange(len(names)) + 0.5, names)
         _over_a_day(axes[0], 3)
     else:
@@ -140,9 +132,7 @@ def schedule(dispatch: pd.DataFrame, plants: Sequence[Mapping[str, Any]]) -> Fig
 def voltage_in_time(states: pd.DataFrame, limits: dict[str, Any]) -> Figure:
     """Draw the feeder's lowest and highest voltage in each hour or day, over all years."""
     daily = states["hour"].max() >= 24
-    extremes = states.groupby(states["hour"] // (24 if daily else 1)).agg(
-        {"vmin_pu": "min", "vmax_pu": "max"}
-    )
+    extremes = states.groupby(states["hour"] // (24 if daily else 1)).agg({"vmin_pu": "min", "vmax_pu": "max"})
     figure, (ax,) = canvas.panels(2.8, "Day of the year" if daily else _HOUR, "Voltage (pu)")
     x = extremes.index.to_numpy(np.float64) + (1 if daily else 0.5)
     ax.fill_between(x, extremes["vmin_pu"], extremes["vmax_pu"], color="#e3eef8", linewidth=0, zorder=0)

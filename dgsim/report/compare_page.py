@@ -36,9 +36,7 @@ def page(result: Result) -> Page:
         "What was compared": [_compared(summary)],
         "Inputs and versions": basis.provenance(summary),
     }
-    tiles = [
-        Tile("Voltages matched", number(summary["matched"]), f"tolerance {summary['tolerance_pu']:g} pu")
-    ]
+    tiles = [Tile("Voltages matched", number(summary["matched"]), f"tolerance {summary['tolerance_pu']:g} pu")]
     tiles += [
         Tile(label, number(summary[key], ".5f", "pu"), f"at bus {summary['worst_bus']}" * ("max" in key))
         for key, label in (
@@ -49,9 +47,7 @@ def page(result: Result) -> Page:
     ]
     notices = []
     if summary["matched"] and (summary["unmatched"] or summary["unmatched_model"]):
-        notices.append(
-            Notice("Not everything was compared.", "The verdict covers only the voltages that matched.")
-        )
+        notices.append(Notice("Not everything was compared.", "The verdict covers only the voltages that matched."))
     tiles = tiles if summary["matched"] else []
     return Page("Comparison with another tool", sections, summary["passed"], tiles, notices)
 
@@ -63,9 +59,7 @@ def _gaps(summary: Mapping[str, Any], table: pd.DataFrame, layout: Layout) -> li
     values = dict(zip(largest.index.tolist(), largest.tolist(), strict=True))
     worst = {bus: f"{values[bus]:.5f} pu" for bus in largest.nlargest(1).index.tolist()}
     # The scale reaches the tolerance at least, so that gaps far inside it do not look alarming.
-    draw = partial(
-        maps.value_map, layout, values, "Largest gap (pu)", worst, alarming=summary["tolerance_pu"]
-    )
+    draw = partial(maps.value_map, layout, values, "Largest gap (pu)", worst, alarming=summary["tolerance_pu"])
     if located.empty:
         return [Picture("map", draw, f"The model. None of its buses was matched. {layout.note}")]
     rows = [
@@ -84,9 +78,7 @@ def _gaps(summary: Mapping[str, Any], table: pd.DataFrame, layout: Layout) -> li
             partial(_errors, layout, located, summary["tolerance_pu"]),
             "The other tool's voltage less OpenDSS's, at every matched bus and phase.",
         ),
-        Table(
-            "The largest gaps", ("Bus", "Phase", "OpenDSS, pu", "Other tool, pu", "Gap, pu"), "llrrr", rows
-        ),
+        Table("The largest gaps", ("Bus", "Phase", "OpenDSS, pu", "Other tool, pu", "Gap, pu"), "llrrr", rows),
         Picture("map", draw, f"The largest gap at each matched bus. {layout.note}"),
         Picture(
             "voltage",

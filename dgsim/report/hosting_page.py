@@ -60,7 +60,7 @@ def page(result: Result) -> Page:
             "They cannot be added up: a plant at one bus changes what the others can take.",
         )
     ]
-    if any(warning.startswith("Limits for") for warning in summary["warnings"]):
+    if summary["states"]["estimate"]:
         text = "The limits were checked in a reduced set, which includes the extreme ones. See Warnings."
         notices.append(Notice("Not every operating state was checked.", text))
     sections["Warnings"] = basis.warnings(summary)
@@ -96,9 +96,7 @@ def _pictures(layout: Layout, rows: pd.DataFrame, suffix: str) -> list[Block]:
 def _against_distance(layout: Layout, rows: pd.DataFrame) -> Figure:
     low, high = rows["kw"].min(), rows["kw"].max()
     wide = low > 0 and high > 30 * low
-    figure, (ax,) = canvas.panels(
-        3.0, layout.distance_label, "Hosting capacity (kW)", left_in=1.0, top_in=0.45
-    )
+    figure, (ax,) = canvas.panels(3.0, layout.distance_label, "Hosting capacity (kW)", left_in=1.0, top_in=0.45)
     size, keys = float(np.clip(60 / len(rows) ** 0.5, 2.5, 6)), []
     for place, limit in enumerate(dict.fromkeys([*_LIMIT_ORDER, *rows["limit"].unique()])):
         if len(some := rows[rows["limit"] == limit]):
@@ -125,9 +123,7 @@ def _stops(rows: pd.DataFrame) -> Table:
         shared = places.iloc[0] > 1 or count == 1
         usual = place_name(str(limit), str(places.index[0])) if shared else MISSING
         lines.append([limit_name(str(limit)), f"{count:,}", *sizes, usual])
-    return Table(
-        "What stops a larger plant", ("Limit", "Sites", "From kW", "To kW", "Most often at"), "lrrrl", lines
-    )
+    return Table("What stops a larger plant", ("Limit", "Sites", "From kW", "To kW", "Most often at"), "lrrrl", lines)
 
 
 def _listing(rows: pd.DataFrame, all_rows: int) -> list[Block]:
@@ -140,9 +136,7 @@ def _listing(rows: pd.DataFrame, all_rows: int) -> list[Block]:
                 place_name(limit, at),
                 when or MISSING,
             ]
-            for bus, kw, limit, at, when in some[["bus", "kw", "limit", "element", "state"]]
-            .to_numpy()
-            .tolist()
+            for bus, kw, limit, at, when in some[["bus", "kw", "limit", "element", "state"]].to_numpy().tolist()
         ]
         return Table(title, ("Bus", "kW", "Stopped by", "Where", "When"), "lrlll", cells, note, folded)
 

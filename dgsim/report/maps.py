@@ -69,9 +69,7 @@ class _Map:
             (line,) = self.ax.plot(x, y, color=colour, linewidth=width, solid_capstyle="round", label="lines")
             line.set_rasterized(rows.sum() > 4 * canvas.MANY_LINES)
         shares = np.linspace(0, 1, int(np.clip(1500 // max(len(buses), 1), 2, 16)))
-        return np.vstack(
-            [a + share * (b - a) for share in shares for a, b in ((start, corner), (corner, end))]
-        )
+        return np.vstack([a + share * (b - a) for share in shares for a, b in ((start, corner), (corner, end))])
 
     def trim(self, bottom_pt: float = 0.0) -> None:
         """Cut the sheet to what is on it, with room for a legend above and `bottom_pt` below."""
@@ -145,9 +143,7 @@ def _colours(resources: Sequence[Mapping[str, Any]]) -> dict[str, str]:
     return colours
 
 
-def plan_map(
-    layout: Layout, plan: Sequence[Mapping[str, Any]], resources: Sequence[Mapping[str, Any]]
-) -> Figure:
+def plan_map(layout: Layout, plan: Sequence[Mapping[str, Any]], resources: Sequence[Mapping[str, Any]]) -> Figure:
     """Draw a disc at each site, with its area in proportion to nameplate and a slice per resource."""
     sheet, colours = _Map(layout), _colours(resources)
     sites: dict[int, dict[str, float]] = defaultdict(lambda: defaultdict(float))

@@ -67,9 +67,7 @@ def page(result: Result) -> Page:
     closest = summary.get("search", {}).get("closest")
     sections = {
         "The closest plan" if closest else "The plan": _plan(summary, layout),
-        "Effect on the feeder" if summary["plan"] else "The feeder as it stands": _effect(
-            summary, tables["states"]
-        ),
+        "Effect on the feeder" if summary["plan"] else "The feeder as it stands": _effect(summary),
         "Voltage": _voltage(summary, tables, layout),
         "Loss": _loss(summary, tables["states"]),
         "Limits": _limits(summary),
@@ -129,9 +127,7 @@ def _notices(summary: Summary) -> Iterator[Notice]:
     if search and not search["complete"]:
         text = f"A better plan may exist: {search['left_out']}."
         if search["gap"] is not None:
-            text += (
-                f" On the search's model of the feeder, none is over {number(search['gap'], '.1%')} better."
-            )
+            text += f" On the search's model of the feeder, none is over {number(search['gap'], '.1%')} better."
         yield Notice("The search was incomplete.", text)
     if summary["limits"]["allowance_used"]:
         yield Notice(
@@ -164,9 +160,7 @@ def _plan(summary: Summary, layout: Layout) -> list[Block]:
     closest = summary.get("search", {}).get("closest")
     plan = closest["plan"] if closest else summary["plan"]
     caption = "Each disc is a site, and its area shows the nameplate kW." if plan else "Nothing is built."
-    blocks: list[Block] = (
-        ["This plan breaks a limit, and is shown only as a guide."] if closest and plan else []
-    )
+    blocks: list[Block] = ["This plan breaks a limit, and is shown only as a guide."] if closest and plan else []
     draw = partial(maps.plan_map, layout, plan, summary["resources"])
     blocks.append(Picture("map", draw, f"{caption} {layout.note}"))
     if not plan:
@@ -202,13 +196,8 @@ def _kw(kw: float) -> str:
     return number(kw, ",.1f").removesuffix(".0")
 
 
-def _effect(summary: Summary, states: pd.DataFrame) -> list[Block]:
-    # The summary counts the plan's hours against relaxed limits, which would make the two columns unalike.
-    limits = summary["study"]["limits"]
-    excess = pd.DataFrame({key: sign * (states[key] - limits[key]) for key, sign in _WORSE.items()})
-    outside = (excess > _TOLERANCE).any(axis=1)
-    before = summary["base"]
-    after = summary["with_plan"] | {"violation_hours": float(states["hours"][outside].sum())}
+def _effect(summary: Summary) -> list[Block]:
+    before, after = summary["base"], summary["with_plan"]
     shown = {
         key: (label + " (estimate)" * (key == "loss_mwh" and summary["states"]["estimate"]), style)
         for key, (label, style) in _FIGURES.items()
@@ -239,9 +228,7 @@ def _voltage(summary: Summary, tables: Mapping[str, pd.DataFrame], layout: Layou
     solved = {column: entry for column, entry in series.items() if table[column].notna().any()}
     blocks: list[Block] = []
     if solved:
-        caption = (
-            "Voltage at peak load" + ", with every plant at its rated output" * ("vm_pu" in solved) + "."
-        )
+        caption = "Voltage at peak load" + ", with every plant at its rated output" * ("vm_pu" in solved) + "."
         if "vm_pu" in solved and (table["vm_pu"] > table["highest_pu"] + 1e-3).any():
             caption += " No solved state has voltages this high, and the limits apply to the states."
         blocks.append(Picture("voltage", partial(voltages.profile, layout, table, solved, limits), caption))
@@ -250,9 +237,7 @@ def _voltage(summary: Summary, tables: Mapping[str, pd.DataFrame], layout: Layou
     if summary["states"]["solved"] > 1 and table["lowest_pu"].notna().any():
         caption = "The lowest and highest voltage that each bus sees, on any phase and in any solved state."
         caption += " Loose dots are low-voltage buses." * bool(layout.secondary.any())
-        blocks.append(
-            Picture("voltage_range", partial(voltages.ranges, layout, table, limits, planned), caption)
-        )
+        blocks.append(Picture("voltage_range", partial(voltages.ranges, layout, table, limits, planned), caption))
     return blocks
 
 
@@ -285,9 +270,7 @@ def _findings(title: str, findings: Rows) -> Table:
         values = [number(found[key], style, unit) for key in ("value", "bound")]
         if limit == "convergence":
             values = [counted(int(found["value"]), "state"), MISSING]
-        rows.append(
-            [limit_name(limit), place_name(limit, found["place"]), *values, found["state"] or MISSING]
-        )
+        rows.append([limit_name(limit), place_name(limit, found["place"]), *values, found["state"] or MISSING])
     return Table(title, ("Limit", "Where", "Reached", "Allowed", "When"), "llrrl", rows)
 
 
@@ -377,9 +360,7 @@ def _economics(summary: Summary, tables: Mapping[str, pd.DataFrame]) -> list[Blo
     money = summary.get("economics")
     if not money or not summary["plan"]:
         return []
-    rows = [
-        [label, number(sign * money[key])] for key, (label, sign) in _MONEY.items() if round(money[key] or 0)
-    ]
+    rows = [[label, number(sign * money[key])] for key, (label, sign) in _MONEY.items() if round(money[key] or 0)]
     years = counted(summary["states"]["years"], "year")
     note = "The study gives no price of energy, so there is no net present value."
     if money["npv"] is not None:

@@ -46,9 +46,7 @@ def _trace(ax: Axes, layout: Layout, table: pd.DataFrame, column: str, colour: s
     by_bus[rows] = pu
     above = layout.parent[rows]
     if len(low):
-        canvas.dots(
-            ax, low["distance"], low[column], colour, 1.3 if len(low) > 50 else 3, f"{column} secondary"
-        )
+        canvas.dots(ax, low["distance"], low[column], colour, 1.3 if len(low) > 50 else 3, f"{column} secondary")
     x, y = canvas.broken(layout.distance[above], layout.distance[rows]), canvas.broken(by_bus[above], pu)
     (line,) = ax.plot(
         x, y, color=colour, linewidth=1.2 if len(main) < 150 else 0.8, solid_capstyle="round", label=column

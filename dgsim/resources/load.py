@@ -114,7 +114,6 @@ def class_curve(name: str) -> Floats:
     """
     if name not in _CLASS_CURVES:
         raise InputError(
-            f'There is no load class "{name}".{suggest(name, _CLASS_CURVES)} '
-            f"Choose from: {', '.join(_CLASS_CURVES)}."
+            f'There is no load class "{name}".{suggest(name, _CLASS_CURVES)} Choose from: {", ".join(_CLASS_CURVES)}.'
         )
     return np.array(_CLASS_CURVES[name])

@@ -26,9 +26,7 @@ def refuse_if_too_large(space: Space) -> int:
     case, study = space.case, space.case.study
     for number, resource in enumerate(study.resource):
         if resource.dispatch == "per-level":
-            raise problem(
-                study, f"resource[{number + 1}].dispatch", f"output per level is continuous. {_REMEDY}"
-            )
+            raise problem(study, f"resource[{number + 1}].dispatch", f"output per level is continuous. {_REMEDY}")
         if largest_kw(case, number) == math.inf:
             raise problem(
                 study,
@@ -43,7 +41,8 @@ def refuse_if_too_large(space: Space) -> int:
             study,
             "search.method",
             f"brute-force would solve {shown} plans, each in {states:,} states of {case.network.nodes:,} nodes. Its "
-            f"limits are {MAX_BRUTE_FORCE_PLANS:,} plans, and {MAX_BRUTE_FORCE_WORK:,} plans x states x nodes. {_REMEDY}",
+            f"limits are {MAX_BRUTE_FORCE_PLANS:,} plans, and {MAX_BRUTE_FORCE_WORK:,} plans x states x nodes. "
+            f"{_REMEDY}",
         )
     return count
 
@@ -56,9 +55,7 @@ def brute_force(judge: Judge, space: Space) -> None:
     kept: list[Trial] = []
     done = 0
     try:
-        while group := list(
-            itertools.islice(plans, max(8, 20 * states_per_task(case.network) // len(case.states)))
-        ):
+        while group := list(itertools.islice(plans, max(8, 20 * states_per_task(case.network) // len(case.states)))):
             for plan, solved in zip(group, _solve(judge, group), strict=True):
                 kept.append(_trial(judge, plan, solved))
                 done += 1
@@ -92,9 +89,7 @@ def _trial(judge: Judge, plan: Plan, solved: Sweep) -> Trial:
     if len(case.reversal.surplus(solved)):
         excess = max(excess, TOLERANCE)
     loss_mwh = float(np.nansum(case.hours_of(solved) * solved.figures[:, LOSS_KW])) / 1000
-    return Trial(
-        plan, case.value(Outcome(plan, solved, np.zeros((0, 0), dtype=np.complex128))), loss_mwh, excess
-    )
+    return Trial(plan, case.value(Outcome(plan, solved, np.zeros((0, 0), dtype=np.complex128))), loss_mwh, excess)
 
 
 def _every_plan(space: Space) -> Iterator[Plan]:

@@ -8,9 +8,9 @@ from dgsim.arrays import Floats
 from dgsim.assess.case import Case
 from dgsim.assess.control import REVERSE_KW, TOLERANCE
 from dgsim.assess.economics import present_price
-from dgsim.assess.hourly import Outcome, run_hours
+from dgsim.assess.hourly import run_hours
 from dgsim.assess.plan import Plan
-from dgsim.engine.sweep import LOSS_KW, METRICS, SOURCE_KW, solve_effort
+from dgsim.engine.sweep import LOSS_KW, METRICS, SOURCE_KW, Sweep, solve_effort
 from dgsim.search.judge import Judge, Trial
 from dgsim.states.reduction import keep_moments
 
@@ -27,20 +27,14 @@ class DispatchJudge(Judge):
         self._every_day = days <= _ALL_DAYS
         chosen, hours = np.arange(days), states.hours[::24]
         if not self._every_day:
-            price = (
-                np.nan_to_num(present_price(case.study.economics, states)) if case.study.economics else 1.0
-            )
-            daily = [
-                (column * price).reshape(days, 24).mean(axis=1) for column in (states.load, *states.output.T)
-            ]
+            price = np.nan_to_num(present_price(case.study.economics, states)) if case.study.economics else 1.0
+            daily = [(column * price).reshape(days, 24).mean(axis=1) for column in (states.load, *states.output.T)]
             chosen, hours = keep_moments(np.column_stack(daily), hours, 5 if len(daily) == 2 else 3)
         self.rows = (24 * chosen[:, None] + np.arange(24)).ravel()
         self.hours = np.repeat(hours, 24) * case.base.sweep.solved[self.rows]
         self.weights = case.weights(self.rows, self.hours)
         self.allowed: Floats = case.reversal.allowed[chosen]
-        self._spans = (
-            case.year_spans() if self._every_day else [slice(24 * d, 24 * d + 24) for d in chosen.tolist()]
-        )
+        self._spans = case.year_spans() if self._every_day else [slice(24 * d, 24 * d + 24) for d in chosen.tolist()]
         self.running_kw: dict[Plan, Floats] = {}
 
     @property
@@ -63,5 +57,5 @@ class DispatchJudge(Judge):
         if self._every_day and trial.feasible:
             trial.outcome = outcome
 
-    def _learn(self, outcome: Outcome) -> None:
+    def _learn(self, solved: Sweep) -> None:
         """The dispatcher already does all that can be done, so a plan that fails is simply dropped."""

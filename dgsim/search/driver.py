@@ -93,6 +93,8 @@ def search(case: Case, objective: Callable[[Outcome], float] | None = None, log:
         with contextlib.suppress(OutOfTime):
             judge.trial(())
         winner = judge.conclude(again, space.scaled)
+        if winner is not None and _is_rounding(winner.plan, space) and judge.confirm(judge.trial(())):
+            winner = judge.trial(())
         outcome, ranked = winner and winner.outcome, judge.ranked()
     left_out = method.verdict.left_out
     if timed_out or judge.cut_short:
@@ -135,10 +137,14 @@ def _method(
     if name == "exhaustive":
         method = Exhaustive(judge, space)
     else:
-        method = (
-            screens.Analytical(judge, space) if name == "analytical" else screens.Successive(judge, space)
-        )
+        method = screens.Analytical(judge, space) if name == "analytical" else screens.Successive(judge, space)
     return method, method.run
+
+
+def _is_rounding(plan: Plan, space: Space) -> bool:
+    """Say whether a plan is only the sliver that fits inside the tolerance of a limit already reached."""
+    sliver = 0 < sum(plant.kw for plant in plan) < min(2e-3 * space.unit_kw, 0.5 * space.upper.min())
+    return sliver and not space.discrete.any() and not space.case.violations(space.case.base)
 
 
 def _in_the_way(judge: Judge, space: Space) -> Plan | None:
@@ -146,9 +152,7 @@ def _in_the_way(judge: Judge, space: Space) -> Plan | None:
     judge.deadline = np.inf
     few = space.within(space.in_feeder_order()[:: len(space.buses) // 200 + 1])
     model = Quadratic(judge, few, ())
-    sizes = np.array(
-        [few.above(v, 0.005) if few.discrete[v] else 0.01 * few.unit_kw for v in range(few.size)]
-    )
+    sizes = np.array([few.above(v, 0.005) if few.discrete[v] else 0.01 * few.unit_kw for v in range(few.size)])
     sizes = np.where(np.isfinite(sizes), sizes, 0)
     gain = model.gradient * sizes + model.hessian.diagonal() * sizes**2 / 2
     best = gain.argmin(keepdims=True)

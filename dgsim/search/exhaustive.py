@@ -46,6 +46,8 @@ class Exhaustive:
         self._steps = judge.case.network.steps
         self._anchor: Plan = ()
         self._error = 0.0  # the largest gap between model and OpenDSS among good plans, this round
+        self._shortfall = 0.0  # how much worse than the model's plan its last correction was
+        self._costly = judge.plan_effort * 100 > BUDGET
         self._repaired: set[frozenset[str]] = set()
         self.verdict = Verdict("the search was stopped before it had ranked every plan")
         self.model: Quadratic | None = None
@@ -54,31 +56,43 @@ class Exhaustive:
         """Search until the winner stays."""
         judge = self._judge
         judge.trial(())
-        cheap = judge.plan_effort * 100 < BUDGET
-        for number in range(_MAX_ROUNDS if cheap else 4):
-            listing = number > 0 or bool(self._anchor)
+        mending = self._costly and bool(judge.lessons)  # the winner failed somewhere new, and needs only trimming
+        for number in range(1 if mending else 6 if self._costly else _MAX_ROUNDS):
             before, anchor = judge.best_value(), self._anchor
             ranking = self.centre(anchor)
-            first = self._explore(ranking, listing)
+            rough = number == 0 and not anchor  # a model of the bare feeder only points the way
+            first = self._explore(ranking, rough, listing=not rough and not self._many(ranking))
             best = judge.best()
             if best is None:
                 if first is None or first == anchor or judge.trial(first).excess == math.inf or number > 4:
                     break
                 self._anchor = first
                 continue
-            if listing and not self._gains(before, best.value):
-                self._doubt(ranking.program.model)
+            if not rough and not self._gains(before, best.value):
+                self._look_further(ranking, mending)
                 if not self._gains(before, judge.best_value()):
                     break
             self._anchor = (judge.best() or best).plan
         else:
-            self._doubt(ranking.program.model)
-        self._conclude(ranking)
+            self._look_further(ranking, mending)
+        self._anchor = best.plan if (best := judge.best()) else self._anchor
+        if not mending:
+            self._conclude(ranking)
+
+    def _many(self, ranking: Ranking) -> bool:
+        """Say whether listing every set is slow enough to be left until the winner stays."""
+        space = ranking.program.space
+        return math.comb(len(space.buses), space.most_buses) > _SMALL_SPACE
+
+    def _look_further(self, ranking: Ranking, mending: bool) -> None:
+        if self._many(ranking) and not mending:
+            self._explore(ranking, rough=False, listing=True)
+        self._doubt(ranking.program.model)
 
     def centre(self, anchor: Plan) -> Ranking:
         """Build the model around a plan."""
         self.model = Quadratic(self._judge, self._shortlisted(anchor), anchor)
-        self._error, self._repaired = 0.0, set()
+        self._error, self._shortfall, self._repaired = 0.0, 0.0, set()
         return Ranking(Program(self.model), self._judge.check_time)
 
     def _shortlisted(self, anchor: Plan) -> Space:
@@ -107,64 +121,69 @@ class Exhaustive:
         """Return how much better than the model says a plan may turn out."""
         return max(2 * self._error, self._loss_scale() * (_STEP_JITTER if self._steps else 2e-4))
 
-    def _explore(self, ranking: Ranking, listing: bool) -> Plan | None:
+    def _explore(self, ranking: Ranking, rough: bool, listing: bool) -> Plan | None:
         """Solve the model's best plans, and return the very best, feasible or not."""
         judge, program = self._judge, ranking.program
         space = program.space
-        quota = int(np.clip(BUDGET / 5 / judge.plan_effort, 3, _SHORTLIST if listing else 5))
+        quota = int(np.clip(BUDGET / 5 / judge.plan_effort, 3, _SHORTLIST))
         sets = ranking.good_sets([space.buses_of(self._anchor)])
-        rounded = [program.settle(buses, on_grid=True) for buses in sets[: _RUNNERS_UP if listing else 3]]
-        tried = {tuple(p.site for p in plan) for plan in judge.trials}
+        rounded = [program.settle(buses, on_grid=True) for buses in sets[: 3 if rough else None]]
+        tried = {frozenset(p.site.bus for p in plan) for plan in judge.trials}
         found = sorted((s for s in rounded if s is not None), key=lambda solution: solution.value)
         first = program.plan(found[0]) if found else None
-        # Without a listing there is no bound to prune by, so the beam's own plans go first.
         solved = []
-        for solution in found[:quota]:
-            known = tuple(p.site for p in program.plan(solution)) in tried
-            if solution is found[0] or (solution.feasible and (not known or self._promising(solution))):
+        for solution in found[: min(quota, _RUNNERS_UP)]:
+            # Plans at other buses are solved even when they lose, to be shown as runners-up.
+            wanted = frozenset(p.site.bus for p in program.plan(solution)) not in tried and not (rough and self._costly)
+            if solution is found[0] or (solution.feasible and (wanted or self._promising(solution))):
                 solved.append(self.attempt(program, solution))
         if listing:
             worst = judge.best_value() if judge.best() else found[0].value if found else math.inf
-            slack = self._reach(space)
+            # Among very many sets, only those ahead of the winner can be listed.
+            worst += 1e-5 * self._loss_scale() if self._many(ranking) else self.margin()
             count = len(solved)
-            for rank, solution in enumerate(ranking.plans(sets, worst + slack, lambda: worst + slack)):
+            for rank, solution in enumerate(ranking.plans(sets, worst, lambda: worst)):
                 first = first if rank or judge.best() else program.plan(solution)
                 if rank and (count >= quota or not solution.feasible or not self._promising(solution)):
                     break
                 count += program.plan(solution) not in judge.trials
                 solved.append(self.attempt(program, solution))
+        if not rough:
             self._polish_best_of(solved, space)
         return first
 
-    def _reach(self, space: Space) -> float:
-        """Return how far behind the winner to list plans. Among very many sets, only those ahead of it."""
-        many = math.comb(len(space.buses), space.most_buses) > _SMALL_SPACE
-        return 1e-5 * self._loss_scale() if many else self.margin()
-
     def _promising(self, solution: Solution) -> bool:
-        return solution.value < self._judge.best_value() + self.margin()
+        margin = -0.5 * self._shortfall if self._costly else self.margin()
+        return solution.value < self._judge.best_value() + margin
 
     def attempt(self, program: Program, solution: Solution) -> Trial:
         """Solve a plan of the model's. If OpenDSS rejects it, return the nearest that it accepts, if any."""
-        judge = self._judge
         trial = self._tried(program, solution)
         buses = frozenset(plant.site.bus for plant in trial.plan)
         if trial.feasible or not solution.feasible or not buses or buses in self._repaired:
             return trial
+        if self._costly and not self._promising(solution):
+            return trial
         self._repaired.add(buses)
-        rejected, cuts = trial, list[Cut]()
-        while len(cuts) < 3 and (cut := program.model.cut_from(trial)) is not None:
+        trial = self._correct(program, solution, trial)
+        self._shortfall = min(trial.value - solution.value, self._loss_scale())
+        return trial
+
+    def _correct(self, program: Program, solution: Solution, rejected: Trial) -> Trial:
+        judge = self._judge
+        trial, cuts = rejected, list[Cut]()
+        while len(cuts) < 4 and (cut := program.model.cut_from(trial)) is not None:
             cuts.append(cut)
             corrected = program.settle(self._buses(program, solution), cuts, on_grid=True)
-            if corrected is None or not corrected.feasible or not self._promising(corrected):
+            if corrected is None or not corrected.feasible or corrected.value > judge.best_value() + self.margin():
                 break
             trial = self._tried(program, corrected)
             if trial.feasible and (not self._steps or trial.value - solution.value < self.margin()):
                 return trial
         # A tap step is no slope that a cut could follow, so fall back on halving.
-        if solution.value < judge.best_value() and judge.trial(()).feasible and judge.effort < 2 * BUDGET:
+        if solution.value < judge.best_value() and judge.trial(()).feasible:
             low, high, factor = 0.0, 1.0, 0.85
-            for _ in range(6):
+            for _ in range(3 if self._costly else 6):
                 smaller = program.space.scaled(rejected.plan, factor)
                 if program.model.value(program.space.vector(smaller)) > judge.best_value():
                     low = factor
@@ -183,9 +202,7 @@ class Exhaustive:
     def _tried(self, program: Program, solution: Solution) -> Trial:
         trial = self._judge.trial(program.plan(solution))
         if trial.feasible and trial.value < self._judge.best_value() + 0.05 * self._loss_scale():
-            self._error = max(
-                self._error, abs(trial.value - program.model.value(program.space.vector(trial.plan)))
-            )
+            self._error = max(self._error, abs(trial.value - program.model.value(program.space.vector(trial.plan))))
         return trial
 
     def _polish_best_of(self, trials: list[Trial], space: Space) -> None:
@@ -194,9 +211,7 @@ class Exhaustive:
         if space.discrete.all():
             return
         count = min(6, int((BUDGET - judge.effort) / 25 / judge.plan_effort))
-        rivals = {
-            space.buses_of(t.plan): t for t in sorted(trials, key=lambda t: -t.value) if t.feasible and t.plan
-        }
+        rivals = {space.buses_of(t.plan): t for t in sorted(trials, key=lambda t: -t.value) if t.feasible and t.plan}
         rivals.pop(space.buses_of(self._anchor), None)
         reach = self._loss_scale() * (0.03 if self.model and self.model.cuts else 0.002)
         for trial in sorted(rivals.values(), key=lambda t: t.value)[: max(count, 0)]:
@@ -250,9 +265,7 @@ class Exhaustive:
         judge, space = self._judge, ranking.program.space
         left_out = ranking.left_out
         if space is not self._whole:
-            left_out = (
-                f"only {len(space.buses):,} of the {len(self._whole.buses):,} buses were ranked at a time"
-            )
+            left_out = f"only {len(space.buses):,} of the {len(self._whole.buses):,} buses were ranked at a time"
         bound = None
         if left_out and space is self._whole and space.size <= _MAX_BOUND_VARIABLES:
             solution = ranking.program.settle(tuple(range(len(space.buses))))

@@ -6,12 +6,13 @@ reported figures, and any state that it fails there joins the guide states.
 
 from __future__ import annotations
 
+import copy
 import heapq
 import itertools
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from dgsim.assess.case import Case
 from dgsim.assess.control import REVERSE_KW, TOLERANCE
 from dgsim.assess.hourly import Outcome
 from dgsim.assess.plan import Plan, batch_of
-from dgsim.engine.sweep import EXCESS, LOSS_KW, METRICS, SOURCE_KW, row_weights, solve_effort, sweep
+from dgsim.engine.sweep import EXCESS, LOSS_KW, METRICS, SOURCE_KW, Sweep, row_weights, solve_effort, sweep
 
 REVERSE = -1  # in place of a row: the source's flow
 NO_SOLUTION = -2
@@ -31,9 +32,10 @@ _PLAN_EFFORT = 1500
 _ALL_WATCHED = 12
 _LEARNED_AT_ONCE = 8
 _MAX_FAILED_SWEEPS = 8
+_MARGIN_PU = 3e-4
 
 
-class OutOfTime(Exception):  # noqa: N818
+class OutOfTime(Exception):
     """The search's time limit has passed."""
 
 
@@ -159,7 +161,7 @@ class Judge:
 
     def reverse_excess(self, source_kw: Floats | float) -> Floats:
         """Return how far reversed the source is, on the scale of the other limits."""
-        return np.asarray(REVERSE_KW - np.asarray(source_kw)) * self.reverse_weight
+        return np.asarray(np.asarray(REVERSE_KW - np.asarray(source_kw)) * self.reverse_weight)
 
     @property
     def reverse_weight(self) -> float:
@@ -168,9 +170,7 @@ class Judge:
 
     def ranked(self) -> list[Trial]:
         """Return the feasible trials, the best first."""
-        return sorted(
-            (trial for trial in self.trials.values() if trial.feasible), key=lambda trial: trial.value
-        )
+        return sorted((trial for trial in self.trials.values() if trial.feasible), key=lambda trial: trial.value)
 
     def best(self) -> Trial | None:
         """Return the best plan that holds on the guide states as they now are."""
@@ -195,18 +195,40 @@ class Judge:
 
     def confirm(self, trial: Trial) -> bool:
         """Solve a plan on all the states. If it fails, learn from that."""
-        if trial.outcome is None:
-            outcome = self.case.assess(trial.plan, stage="Checking the best plan in every state")
-            if self.case.violations(outcome):
-                trial.excess = max(float(np.nanmax(outcome.sweep.figures[:, EXCESS], initial=0)), TOLERANCE)
-                self._failed_sweeps += 1
-                self._learn(outcome)
-                return False
-            trial.outcome = outcome
-        return True
+        if trial.outcome is not None:
+            return True
+        case = self.case
+        solved = self._near_its_worst(trial)
+        if solved is None:
+            outcome = case.assess(trial.plan, stage="Checking the best plan in every state")
+            if not case.violations(outcome):
+                trial.outcome = outcome
+                return True
+            solved = outcome.sweep
+        trial.excess = max(float(np.nanmax(solved.figures[:, EXCESS], initial=0)), TOLERANCE)
+        self._failed_sweeps += 1
+        self._learn(solved)
+        return False
 
-    def _learn(self, outcome: Outcome) -> None:
-        case, solved = self.case, outcome.sweep
+    def _near_its_worst(self, trial: Trial) -> Sweep | None:
+        """Before a long sweep, solve the states most like the plan's worst. Return them if one fails."""
+        case = self.case
+        if case.hourly or trial.excess < -0.01 or len(case.states) * solve_effort(case.network) < BUDGET / 4:
+            return None
+        points = case.states.coordinates()
+        distance = np.abs((points - points[trial.state]) / np.maximum(np.ptp(points, axis=0), 1e-9)).sum(axis=1)
+        rows = np.argsort(distance + 1e6 * ~case.base.sweep.solved, kind="stable")[: len(points) // 12]
+        batch = batch_of(trial.plan, case.study.resource, case.states.take(rows))
+        solved = sweep(case.pool, case.network, batch, case.ceilings)
+        if solved.solved.all() and not len(limits.broken_rows(solved, case.ceilings)):
+            return None
+        # The other states are filled in from the base case, which teaches nothing new.
+        whole = copy.deepcopy(case.base.sweep)
+        whole.status[rows], whole.figures[rows] = solved.status, solved.figures
+        return replace(whole, peak=solved.peak, peak_state=rows[solved.peak_state])
+
+    def _learn(self, solved: Sweep) -> None:
+        case = self.case
         broken = limits.broken_rows(solved, case.ceilings)
         excess = (solved.peak - case.ceilings)[broken]
         worst_first = solved.peak_state[broken[np.argsort(-excess * row_weights(case.network)[broken])]]
@@ -224,13 +246,13 @@ class Judge:
         self._suspect = int(states[0]) if len(states) else None
         # An hour's taps depend on the hours before it, and with tap steps each plan fails somewhere
         # new. Either way the state alone does not teach enough, so the rows get a margin too.
-        if case.network.steps and (case.hourly or self._failed_sweeps > 2):
-            self.ceilings[broken] -= 1.2 * excess
+        if case.network.steps and (case.hourly or self._failed_sweeps > 1):
+            margin = 1.2 * excess + _MARGIN_PU * (self._failed_sweeps - 1) / row_weights(case.network)[broken]
+            # The bare feeder must stay feasible, or there would be nothing to fall back on.
+            self.ceilings[broken] = np.maximum(self.ceilings[broken] - margin, self._start[broken] + TOLERANCE)
         self.lessons += 1
 
-    def conclude(
-        self, search_again: Callable[[], None], shrink: Callable[[Plan, float], Plan]
-    ) -> Trial | None:
+    def conclude(self, search_again: Callable[[], None], shrink: Callable[[Plan, float], Plan]) -> Trial | None:
         """Return the best plan that holds in every state, searching again while a final sweep fails."""
         reason = "its best plans kept failing in states outside the guide set, so the last was scaled down"
         for _ in range(_MAX_FAILED_SWEEPS):
@@ -241,6 +263,9 @@ class Judge:
                 return self._best_of_near(best)
             try:
                 self.check_time()
+                # It failed narrowly, so a little less of it is likely to be as good as any other plan.
+                smaller = (self.trial(shrink(best.plan, factor)) for factor in (0.99, 0.97, 0.93, 0.85))
+                next((trial for trial in smaller if trial.feasible), None)
                 search_again()
             except OutOfTime:
                 reason = "the time limit was reached"
@@ -268,11 +293,7 @@ class Judge:
             jumpy = case.network.steps and error > 1e-7 * self.loss_value
             margin = max(3 * error, self.loss_value * 5e-3 * jumpy)
             affordable = BUDGET // 2 // (_PLAN_EFFORT + len(case.states) * solve_effort(case.network))
-            near = [
-                trial
-                for trial in self.ranked()
-                if trial.value < winner.value + margin and trial is not winner
-            ]
+            near = [trial for trial in self.ranked() if trial.value < winner.value + margin and trial is not winner]
             for trial in near[: min(affordable, 40 if jumpy else 3)]:
                 if time.perf_counter() < self.deadline:
                     self.confirm(trial)

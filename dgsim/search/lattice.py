@@ -53,22 +53,16 @@ class Lattice:
         one = Wanted(weights[:1], np.ones(1, dtype=bool), np.ones(1, dtype=bool))
         typical = expand(case.pool, case.network, batch.take(order), space.probes, one)[0]
         if typical is None or typical.hessian is None or typical.tangent is None:
-            raise EngineError(
-                f"OpenDSS has no solution at {case.describe(int(judge.rows[order[0]]), anchor)}."
-            )
+            raise EngineError(f"OpenDSS has no solution at {case.describe(int(judge.rows[order[0]]), anchor)}.")
         points, phases = self._gauges(typical.tangent)
         none = np.zeros(len(states), dtype=bool)
-        found = expand(
-            case.pool, case.network, batch, space.probes, Wanted(weights, none, none, points, phases)
-        )
+        found = expand(case.pool, case.network, batch, space.probes, Wanted(weights, none, none, points, phases))
         # An hour with no solution has no weight, so any figures will do for it.
         hours = [expansion or next(filter(None, found)) for expansion in found]
         self._hessian = typical.hessian[np.ix_(space.probe, space.probe)]
         slope = np.array([hour.gradient[space.probe] for hour in hours]).T
         self._slope = slope - self._hessian @ held
-        self._idle = (
-            np.array([h.metrics[SOURCE_KW] for h in hours]) - ((slope + self._slope) * held).sum(axis=0) / 2
-        )
+        self._idle = np.array([h.metrics[SOURCE_KW] for h in hours]) - ((slope + self._slope) * held).sum(axis=0) / 2
         self._pu = np.array([hour.pu for hour in hours]).T - self._d_pu @ held
         self._current = np.array([hour.current for hour in hours]).T - self._d_current @ held
         self._sizes, self.coarse = self._size_axes()
@@ -112,9 +106,7 @@ class Lattice:
             top = min(largest_kw(space.case, kind.resource), 3 * space.unit_kw)
             every = np.linspace(0, top, _CONTINUOUS_STEPS + 1) if grid is None else grid[grid <= top + 1e-6]
             coarse |= grid is None or len(every) > room or len(every) < len(grid)
-            sizes.append(
-                every[np.unique(np.linspace(0, len(every) - 1, min(room, len(every))).round().astype(int))]
-            )
+            sizes.append(every[np.unique(np.linspace(0, len(every) - 1, min(room, len(every))).round().astype(int))])
         return sizes, coarse
 
     def cells(self) -> int:
@@ -141,18 +133,25 @@ class Lattice:
         bend = self._hessian[variables[i], variables[j], None] * outputs[i] * outputs[j]
         source = terms @ np.vstack([self._idle, self._slope[variables] * outputs, bend]).astype(np.float32)
         fixed = kw @ space.cost[variables] + np.where(self._within_caps(buses, variables, kw), 0, np.inf)
+        # Most plans are ruled out by their caps, or by the bound on their total kW.
+        plans = np.flatnonzero(fixed < np.inf)
+        if (by_total := self._by_total(np.array([buses]))) is not None:
+            totals, bound = by_total
+            plans = plans[bound[0, np.searchsorted(totals, kw[plans].sum(axis=1) - 1e-4)] < threshold]
+        if not len(plans):
+            return []
         modes = [space.case.study.resource[space.kinds[kind].resource].switching for kind in kinds]
         shape = [len(self._sizes[kind]) for kind in kinds]
 
         def values(barred: Any) -> Floats:
-            return fixed + self._dispatched(source, barred, lambda table: _switch(table, shape, modes))
+            return fixed[plans] + self._dispatched(source, barred, lambda t: _switch(t, shape, modes)[plans])
 
         # Leaving the feeder's limits out gives a bound, at a fraction of the cost.
         found = values(None)
         if found.min() < threshold and (barred := self._barred(variables, kw)) is not None:
             found = values(barred)
         best = np.argsort(found, kind="stable")[:_PER_SET]
-        return [(float(found[row]), space.plan(variables, kw[row])) for row in best if found[row] < threshold]
+        return [(float(found[row]), space.plan(variables, kw[plans[row]])) for row in best if found[row] < threshold]
 
     def _within_caps(self, buses: Buses, variables: Ints, kw: Floats) -> Any:
         fits = np.ones(len(kw), dtype=bool)
@@ -167,30 +166,26 @@ class Lattice:
 
     def _barred(self, variables: Ints, kw: Floats) -> Any:
         """Return which combinations break a limit in which hours, or None if none can."""
-        outputs, most = self._outputs[variables], kw[-1]
-        barred = None
+        outputs, most, sizes = self._outputs[variables], kw[-1], kw.astype(np.float32)
+        barred = np.zeros((len(self._price), len(kw)), dtype=bool)  # by hour first, as few hours are at risk
         for point in np.unique(self._own_points[variables]):
             rise = self._d_pu[point, variables, None] * outputs
-            highest, lowest = (self._pu[point] + most @ bound(rise, 0) for bound in (np.maximum, np.minimum))
-            if highest.max() > self._high[point] or lowest.min() < self._low[point]:
-                pu = self._pu[point] + kw @ rise
-                outside = (pu > self._high[point]) | (pu < self._low[point])
-                barred = outside if barred is None else barred | outside
+            for sign, limit in ((1, self._high[point]), (-1, self._low[point])):
+                room = sign * (limit - self._pu[point])
+                risky = most @ np.maximum(sign * rise, 0) > room
+                barred[risky] |= (sign * rise[:, risky].T).astype(np.float32) @ sizes.T > room[risky, None].astype(
+                    np.float32
+                )
         for phase in np.unique(self._own_phases[variables]).astype(np.int64):
             rise = self._d_current[phase, variables, None] * outputs
-            ends = np.abs(
-                [self._current[phase] + corner @ rise for corner in (0 * most, most, *np.diag(most))]
-            )
-            if ends.max() > 0.9 * self._rating[phase]:
-                outside = np.abs(self._current[phase] + kw @ rise) > self._rating[phase]
-                barred = outside if barred is None else barred | outside
-        if barred is not None and self.space.case.study.limits.existing == "no-worse":
-            barred[0] = False  # with nothing running the feeder is as it was
-        return barred
+            ends = np.abs([self._current[phase] + corner @ rise for corner in (0 * most, most, *np.diag(most))])
+            risky = ends.max(axis=0) > 0.9 * self._rating[phase]
+            barred[risky] |= np.abs(self._current[phase, risky, None] + rise[:, risky].T @ kw.T) > self._rating[phase]
+        if self.space.case.study.limits.existing == "no-worse":
+            barred[:, 0] = False  # with nothing running the feeder is as it was
+        return np.ascontiguousarray(barred.T) if barred.any() else None
 
-    def _dispatched(
-        self, source: Table, barred: Any, switch: Callable[[Table], Table], floor: bool = False
-    ) -> Floats:
+    def _dispatched(self, source: Table, barred: Any, switch: Callable[[Table], Table], floor: bool = False) -> Floats:
         """Return the least that each plan pays, with the hours of reverse flow spent where they earn most."""
         price = self._price.astype(np.float32)
         penalty = np.float32(100 * np.abs(self._price).max() * self.space.unit_kw)
@@ -198,37 +193,43 @@ class Lattice:
         allowed = self._judge.allowed
         if allowed.min() >= 24:
             return switch(free).sum(axis=-1, dtype=np.float64)  # type: ignore[no-any-return]
-        forward = switch(np.maximum(free, 0) if floor else np.where(source < 0, penalty, free))
+        forward = switch(np.maximum(free, 0) if floor else np.maximum(free, (source < 0) * (2 * penalty) - penalty))
         paid: Floats = forward.sum(axis=-1, dtype=np.float64)
         if allowed.max() > 0:
-            gains = (forward - switch(free)).reshape(*free.shape[:-1], -1, 24)
+            gains = (forward - switch(free)).reshape(*forward.shape[:-1], -1, 24)
             gains.sort(axis=-1)
             spent = (np.arange(24)[::-1] < allowed[:, None]).ravel().astype(np.float32)
-            paid -= gains.reshape(free.shape) @ spent
+            paid -= gains.reshape(forward.shape) @ spent
         return paid
 
     def bounds(self, sets: Ints) -> Floats:
-        """Bound each set by its total kW alone, shared among its buses in the best way in every hour."""
+        """Return a lower bound on the value of each set's plans."""
+        found = []
+        for part in np.array_split(sets, max(1, len(sets) * len(self._price) // 20_000)):
+            by_total = self._by_total(part)
+            found.append(np.full(len(part), -np.inf) if by_total is None else by_total[1].min(axis=1))
+        return np.concatenate(found)
+
+    def _by_total(self, sets: Ints) -> tuple[Floats, Floats] | None:
+        """Bound each set's plans by their total kW, as if it could be shared out anew in every hour.
+
+        Returns the totals and a (sets, totals) table, or None where no such bound holds.
+        """
         space = self.space
         if space.size != len(space.buses) or self._price.min() < 0:
-            return np.full(len(sets), -np.inf)
+            return None
         totals = np.unique(self._combinations((0,) * sets.shape[1])[0].sum(axis=1).round(6))
-        found = []
-        for part in np.array_split(sets, max(1, len(sets) * len(totals) * len(self._price) // 500_000)):
-            ridge = 1e-6 * self._hessian.diagonal().mean() * np.eye(sets.shape[1])
-            inverse = np.linalg.inv(self._hessian[part[:, :, None], part[:, None, :]] + ridge)
-            slope = self._slope[part]
-            pulled = inverse @ slope
-            offset = totals[:, None] * self._outputs[0] + pulled.sum(axis=1)[:, None]
-            least = self._idle - (slope * pulled).sum(axis=1) / 2
-            source = (least[:, None] + offset**2 / (2 * inverse.sum(axis=(1, 2)))[:, None, None]).astype(
-                np.float32
-            )
-            paid = self._dispatched(
-                source, None, lambda table: np.minimum.accumulate(table, axis=1), floor=True
-            )
-            found.append((paid + totals * space.cost[0]).min(axis=1))
-        return np.concatenate(found)
+        ridge = 1e-6 * self._hessian.diagonal().mean() * np.eye(sets.shape[1])
+        inverse = np.linalg.inv(self._hessian[sets[:, :, None], sets[:, None, :]] + ridge)
+        slope = self._slope[sets]
+        pulled = inverse @ slope
+        offset = totals[:, None] * self._outputs[0] + pulled.sum(axis=1)[:, None]
+        least = self._idle - (slope * pulled).sum(axis=1) / 2
+        source = least[:, None] + offset**2 / (2 * inverse.sum(axis=(1, 2)))[:, None, None]
+        paid = self._dispatched(
+            source.astype(np.float32), None, lambda table: np.minimum.accumulate(table, axis=1), floor=True
+        )
+        return totals, paid + totals * space.cost[0]
 
 
 def _switch(table: Table, shape: list[int], modes: list[str]) -> Table:

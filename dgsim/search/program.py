@@ -49,9 +49,7 @@ class Program:
         self.model, self.space, self._slack = model, model.space, slack
         space = self.space
         unit = space.unit_kw
-        self.scale = max(
-            float(model.hessian.diagonal().mean()) * unit**2, 0.02 * np.abs(model.gradient).max() * unit
-        )
+        self.scale = max(float(model.hessian.diagonal().mean()) * unit**2, 0.02 * np.abs(model.gradient).max() * unit)
         self.scale = self.scale or 1.0
         self.hessian = np.zeros((space.size + 1, space.size + 1))
         self.hessian[:-1, :-1] = model.hessian * (unit**2 / self.scale)
@@ -103,9 +101,7 @@ class Program:
             rows = np.vstack([rows, more[:, np.append(variables, self.space.size)]])
             row_high = np.concatenate([row_high, more_high])
         count, unit = len(variables), self.space.unit_kw
-        upper = np.concatenate(
-            [self.upper[variables] if high is None else high / unit, (_FAR,), row_high + 1e-10]
-        )
+        upper = np.concatenate([self.upper[variables] if high is None else high / unit, (_FAR,), row_high + 1e-10])
         lower = np.full(len(upper), -_FAR)
         lower[:count] = 0 if low is None else low / unit - 1e-10
         self.work += 40 + count**2 / 5 + count**3 / 500 + len(row_high) * count / 50
@@ -117,9 +113,7 @@ class Program:
             return None
         kw = np.minimum(np.maximum(x[:count] * unit, 0 if low is None else low), upper[:count] * unit)
         multipliers = info["lam"][count + 1 : count + 1 + len(self.high)]
-        return Solution(
-            self.model.constant + self.scale * value, variables, kw, x[-1] * _BREACH_UNIT, multipliers
-        )
+        return Solution(self.model.constant + self.scale * value, variables, kw, x[-1] * _BREACH_UNIT, multipliers)
 
     def separate(self, solution: Solution) -> bool:
         """Check a solution against every limit of the linear model. Say whether that added cuts."""
@@ -148,16 +142,12 @@ class Program:
         """Return each size that is between two allowed ones: the cost of rounding, its place, and the two."""
         found = []
         space = self.space
-        for place in np.flatnonzero(
-            space.discrete[solution.variables] & (solution.kw > _ON_GRID_KW)
-        ).tolist():
+        for place in np.flatnonzero(space.discrete[solution.variables] & (solution.kw > _ON_GRID_KW)).tolist():
             variable, kw = int(solution.variables[place]), float(solution.kw[place])
             under = space.below(variable, kw + 10 * _ON_GRID_KW)
             if kw - under > 10 * _ON_GRID_KW:
                 over = space.above(variable, kw)
-                found.append(
-                    (self.hessian[variable, variable] * min(kw - under, over - kw) ** 2, place, under, over)
-                )
+                found.append((self.hessian[variable, variable] * min(kw - under, over - kw) ** 2, place, under, over))
         return found
 
     def _round(self, buses: Buses, extra: Sequence[Cut]) -> Solution | None:
@@ -177,9 +167,7 @@ class Program:
                 bounds[0][places] = bounds[1][places] = sizes
                 if (found := self.relax(buses, *bounds, extra)) is not None:
                     options.append((found, bounds))
-            solution, (low, high) = min(
-                options, key=lambda option: option[0].value, default=(None, (low, high))
-            )
+            solution, (low, high) = min(options, key=lambda option: option[0].value, default=(None, (low, high)))
         return solution and self._improve(buses, solution, extra)
 
     def _improve(self, buses: Buses, solution: Solution, extra: Sequence[Cut]) -> Solution:
@@ -193,12 +181,8 @@ class Program:
             kw = solution.kw.copy()
             kw[places] = [space.below(int(variables[p]), kw[p] + 10 * _ON_GRID_KW) for p in places]
             y = np.append(kw / unit, solution.breach / _BREACH_UNIT)
-            up = (
-                np.array([*(space.above(int(variables[p]), kw[p] + 0.005) - kw[p] for p in places), 0]) / unit
-            )
-            down = (
-                np.array([*(space.below(int(variables[p]), kw[p] - 0.005) - kw[p] for p in places), 0]) / unit
-            )
+            up = np.array([*(space.above(int(variables[p]), kw[p] + 0.005) - kw[p] for p in places), 0]) / unit
+            down = np.array([*(space.below(int(variables[p]), kw[p] - 0.005) - kw[p] for p in places), 0]) / unit
             barred = ~np.isfinite(up)[:, None] | np.append(kw[places] <= 0, False)
             up[~np.isfinite(up)] = 0
             slope = np.append((gradient + hessian @ y)[places], 0)
@@ -207,9 +191,7 @@ class Program:
             gain[barred | np.eye(len(up), dtype=bool)] = math.inf
             i, j = np.unravel_index(np.argsort(gain, axis=None)[:300], gain.shape)
             moved = np.pad(rows[:, places], ((0, 0), (0, 1)))
-            fits = (moved[:, i] * up[i] + moved[:, j] * down[j] <= (row_high - rows @ y)[:, None] + 1e-9).all(
-                axis=0
-            )
+            fits = (moved[:, i] * up[i] + moved[:, j] * down[j] <= (row_high - rows @ y)[:, None] + 1e-9).all(axis=0)
             good = np.flatnonzero(fits & (gain[i, j] < -1e-12))
             if not len(good):
                 break

@@ -48,23 +48,15 @@ class Quadratic:
         pull = strength * (outputs**2).sum(axis=1)
         centre = pull @ states.load / (pull.sum() or 1)
         typical = int(np.argmin(np.abs(states.load - centre) + 1e6 * (strength == 0)))
-        wanted = Wanted(
-            judge.weights, np.arange(len(states)) == typical, np.isin(judge.rows, list(judge.watched))
-        )
-        found = expand(
-            case.pool, case.network, batch_of(anchor, case.study.resource, states), space.probes, wanted
-        )
+        wanted = Wanted(judge.weights, np.arange(len(states)) == typical, np.isin(judge.rows, list(judge.watched)))
+        found = expand(case.pool, case.network, batch_of(anchor, case.study.resource, states), space.probes, wanted)
         solved = [(i, expansion) for i, expansion in enumerate(found) if expansion is not None]
         curvature = next((e.hessian for _, e in solved if e.hessian is not None), None)
         if curvature is None:
-            raise EngineError(
-                f"OpenDSS has no solution at {case.describe(int(judge.rows[typical]), anchor)}."
-            )
+            raise EngineError(f"OpenDSS has no solution at {case.describe(int(judge.rows[typical]), anchor)}.")
         self._tangents = {int(judge.rows[i]): e.tangent for i, e in solved if e.tangent is not None}
         moments = outputs.T @ (outputs * (strength / (strength[typical] or 1))[:, None])
-        self.hessian: Floats = (
-            moments[np.ix_(space.kind, space.kind)] * curvature[np.ix_(space.probe, space.probe)]
-        )
+        self.hessian: Floats = moments[np.ix_(space.kind, space.kind)] * curvature[np.ix_(space.probe, space.probe)]
         slope = space.cost + sum(e.gradient[space.probe] * outputs[i, space.kind] for i, e in solved)
         value = sum(float(judge.weights[i] @ e.metrics) for i, e in solved) + case.cost(anchor)
         bend = self.hessian @ self._anchor
@@ -76,9 +68,7 @@ class Quadratic:
         """Return the model's value of a plan."""
         used = np.flatnonzero(x)
         part = x[used]
-        return float(
-            self.constant + self.gradient[used] @ part + part @ self.hessian[np.ix_(used, used)] @ part / 2
-        )
+        return float(self.constant + self.gradient[used] @ part + part @ self.hessian[np.ix_(used, used)] @ part / 2)
 
     def separate(self, x: Floats, slack: float, beyond: float) -> bool:
         """Add cuts for the limits that `x` is predicted to pass by more than `beyond`. Say if there were any."""
@@ -106,9 +96,7 @@ class Quadratic:
 
     def _at_probes(self, x: Floats, state: int) -> Floats:
         space = self.space
-        return np.bincount(space.probe, x * self._outputs[state][space.kind], space.probe_count).astype(
-            np.float64
-        )
+        return np.bincount(space.probe, x * self._outputs[state][space.kind], space.probe_count).astype(np.float64)
 
     def _most_slack(self, row: int) -> float:
         return np.inf if 0 <= row < 2 * self._judge.case.network.points else _MAX_SLACK[row == REVERSE]
@@ -121,9 +109,7 @@ class Quadratic:
         found = [(int(low.argmax()), float(low.max())), (points + int(high.argmax()), float(high.max()))]
         if len(tangent.branch):
             over = np.abs(tangent.current + tangent.d_current @ change) - aims[2 * points + tangent.branch]
-            found.append(
-                (2 * points + int(tangent.branch[over.argmax()]), LOADING_WEIGHT * float(over.max()))
-            )
+            found.append((2 * points + int(tangent.branch[over.argmax()]), LOADING_WEIGHT * float(over.max())))
         if self._judge.forward[state]:
             source_kw = tangent.source_kw + tangent.d_source @ change
             found.append((REVERSE, float(self._judge.reverse_excess(source_kw)) + 3e-6))
@@ -144,7 +130,6 @@ class Quadratic:
             direction = np.conj(currents[worst]) / max(abs(currents[worst]), 1e-12)
             functional = LOADING_WEIGHT * (direction * rows[worst].toarray().ravel()).real
         slopes = (
-            tangent.slopes(np.ascontiguousarray(functional))[self.space.probe]
-            * self._outputs[state][self.space.kind]
+            tangent.slopes(np.ascontiguousarray(functional))[self.space.probe] * self._outputs[state][self.space.kind]
         )
         return Cut(slopes, float(slopes @ x - excess), self._most_slack(row))

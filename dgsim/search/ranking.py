@@ -20,6 +20,7 @@ from dgsim.search.program import Program, Solution
 from dgsim.search.space import Buses
 
 _BEAM = 12
+_MAX_SCORED = 400  # sets sized exactly at each step of the beam
 _LISTING_WORK = 6e6  # in the program's units of about a microsecond
 _BRANCHING_WORK = 3e6
 _MAX_SURVIVORS = 300_000
@@ -45,10 +46,15 @@ class Ranking:
         self._bounds = Bounds(program)
         self._scored: dict[Buses, tuple[Solution, int]] = {}
         self._multipliers: Floats = np.zeros(0)
-        self.left_out = ""
+        self._good: list[Buses] = []
+        self.left_out = "" if self._space.most_buses == len(self._space.buses) else self._unlisted()
 
     def good_sets(self, start: list[Buses]) -> list[Buses]:
         """Return good sets of buses, the best first: grow them a bus at a time, then swap while that helps."""
+        self._good = self._good or self._beam_search(start)
+        return self._good
+
+    def _beam_search(self, start: list[Buses]) -> list[Buses]:
         count, size = len(self._space.buses), self._space.most_buses
         if size == count:
             return [tuple(range(count))]
@@ -90,15 +96,13 @@ class Ranking:
         self._check_time()
         sets = np.unique(sets, axis=0)
         for _ in range(30):
-            known = sorted(
-                self._score(b) for b in list(self._scored)[-4 * _BEAM :] if len(b) == sets.shape[1]
-            )
+            known = sorted(self._score(b) for b in list(self._scored)[-4 * _BEAM :] if len(b) == sets.shape[1])
             threshold = known[_BEAM - 1] + 1e-9 * self.program.scale if len(known) >= _BEAM else math.inf
             kept, bounds = self._bounds.below(sets, threshold, self._multipliers)
             if not len(kept):
                 kept, bounds = self._bounds.below(sets, math.inf, self._multipliers)
             top: list[tuple[float, Buses]] = []
-            for row in np.argsort(bounds, kind="stable")[:1500]:
+            for row in np.argsort(bounds, kind="stable")[:_MAX_SCORED]:
                 if len(top) == _BEAM and bounds[row] >= -top[0][0]:
                     break
                 buses = tuple(kept[row].tolist())
@@ -112,9 +116,7 @@ class Ranking:
                 break
         return beam
 
-    def plans(
-        self, sets: list[Buses], threshold: float | None, cutoff: Callable[[], float]
-    ) -> Iterator[Solution]:
+    def plans(self, sets: list[Buses], threshold: float | None, cutoff: Callable[[], float]) -> Iterator[Solution]:
         """Yield solutions on the size grids, the best first, while their value is below `cutoff()`.
 
         They come from `sets`, and with a `threshold` from every other set that may lie below it.
@@ -144,9 +146,7 @@ class Ranking:
             solution = node.solution
             if solution is None or node.cuts != len(program.high):
                 if (solution := program.relax(node.buses, node.low, node.high)) is not None:
-                    heapq.heappush(
-                        heap, node._replace(bound=solution.value, solution=solution, cuts=len(program.high))
-                    )
+                    heapq.heappush(heap, node._replace(bound=solution.value, solution=solution, cuts=len(program.high)))
                 continue
             loose = program.off_grid(solution)
             used = solution.kw > 0.005
@@ -168,13 +168,11 @@ class Ranking:
         space = self._space
         low = np.zeros(len(solution.kw)) if node.low is None else node.low.copy()
         high = space.upper[solution.variables] if node.high is None else node.high.copy()
-        splits = [(*max(loose)[1:], None)] if loose else []
+        splits: list[tuple[int, float, float, float | None]] = [(*max(loose)[1:], None)] if loose else []
         for place in np.flatnonzero(space.discrete[solution.variables]).tolist() if not loose else ():
             variable = int(solution.variables[place])
             size = space.below(variable, float(solution.kw[place]) + 0.002)
-            splits.append(
-                (place, space.below(variable, size - 0.005), space.above(variable, size + 0.005), size)
-            )  # type: ignore[arg-type]
+            splits.append((place, space.below(variable, size - 0.005), space.above(variable, size + 0.005), size))
         for place, under, over, fixed in splits:
             if under >= low[place]:
                 yield low.copy(), np.where(np.arange(len(low)) == place, under, high)
@@ -182,6 +180,11 @@ class Ranking:
                 yield np.where(np.arange(len(low)) == place, over, low), high.copy()
             if fixed is not None:
                 low[place] = high[place] = fixed
+
+    def _unlisted(self) -> str:
+        count = math.comb(len(self._space.buses), self._space.most_buses)
+        shown = f"{count:,}" if count < 10**15 else "more than 10^15"
+        return f"the {shown} sets of sites were too many to score or rule out, so were searched by swapping sites"
 
     def _listed(self, threshold: float | None) -> tuple[Ints, Floats]:
         """Return every set whose bound lies below the threshold, the lowest first."""
@@ -191,21 +194,16 @@ class Ranking:
         if size == count:
             return nothing
         width = max(map(len, space.members))
-        total = f"{math.comb(count, size):,}" if math.comb(count, size) < 10**15 else "more than 10^15"
         if threshold is None or listing_work(count, size, width) > _LISTING_WORK:
-            self.left_out = (
-                f"the {total} sets of sites are too many to list, so they were searched by swapping sites"
-            )
             return nothing
+        self.left_out = ""
         parts = [nothing]
         budget = self._bounds.work + _LISTING_WORK
         for sets in every_set(count, size):
             self._check_time()
             parts.append(self._bounds.below(sets, threshold, self._multipliers))
             if self._bounds.work > budget or sum(len(part[1]) for part in parts) > _MAX_SURVIVORS:
-                self.left_out = (
-                    f"bounds ruled out too few of the {total} sets of sites to go through the rest"
-                )
+                self.left_out = self._unlisted()
                 break
         sets, bounds = (np.concatenate(part) for part in zip(*parts, strict=True))
         order = np.argsort(bounds, kind="stable")

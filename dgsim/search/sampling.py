@@ -57,9 +57,7 @@ class _SteadyGuide:
         solution = program.settle(places, on_grid=True) if places else None
         if solution is None:
             return Trial((), excess=math.inf)
-        if worth_solving or (
-            solution.feasible and solution.value < self._judge.best_value() + self.search.margin()
-        ):
+        if worth_solving or (solution.feasible and solution.value < self._judge.best_value() + self.search.margin()):
             return self.search.attempt(program, solution)
         plan = program.plan(solution)
         value = program.model.value(program.space.vector(plan))
@@ -188,9 +186,7 @@ class Sampling:
     def _largest(self, variable: int) -> float:
         space = self._space
         capped = largest_kw(space.case, space.kinds[space.kind[variable]].resource) < math.inf
-        return (
-            float(space.upper[variable]) if capped else min(float(space.upper[variable]), 3 * space.unit_kw)
-        )
+        return float(space.upper[variable]) if capped else min(float(space.upper[variable]), 3 * space.unit_kw)
 
     def _parameters(self, plan: Plan) -> dict[str, Any]:
         space = self._space
@@ -205,16 +201,10 @@ class Sampling:
                 parameters[f"size_{slot}_{i}"] = min(x[variable] / (self._largest(variable) or 1), 1.0)
         return parameters
 
-    def _evaluate(
-        self, asked: Any, suggested: Plan | None, earlier: optuna.trial.FrozenTrial | None
-    ) -> Trial:
+    def _evaluate(self, asked: Any, suggested: Plan | None, earlier: optuna.trial.FrozenTrial | None) -> Trial:
         space, last = self._space, len(self._order) - 1
         slots = range(self._slots)
-        buses = (
-            self._order
-            if self._every_bus
-            else [self._order[asked.suggest_int(f"bus_{s}", 0, last)] for s in slots]
-        )
+        buses = self._order if self._every_bus else [self._order[asked.suggest_int(f"bus_{s}", 0, last)] for s in slots]
         if not self._sizes_too:
             return self._guide.attempt(tuple(sorted(set(buses))), suggested is not None)
         x = np.zeros(space.size)
@@ -222,9 +212,7 @@ class Sampling:
             for i, variable in enumerate(space.members[bus].tolist()):
                 kw = asked.suggest_float(f"size_{slot}_{i}", 0, 1) * self._largest(variable)
                 if space.discrete[variable]:
-                    kw = min(
-                        space.below(variable, kw), space.above(variable, kw), key=lambda size: abs(size - kw)
-                    )  # noqa: B023
+                    kw = min(space.below(variable, kw), space.above(variable, kw), key=lambda size: abs(size - kw))
                 x[variable] = kw
         plan = space.plan(np.arange(space.size), x)
         if self._objective is not None:
@@ -239,9 +227,7 @@ class Sampling:
             if earlier is not None:
                 trial = Trial(plan, earlier.value, excess=earlier.constraints["limits"])
             elif broken := broken_caps(plan, case.caps):
-                trial = Trial(
-                    plan, excess=max(abs(b.value - b.bound) / max(b.value, b.bound) for b in broken)
-                )
+                trial = Trial(plan, excess=max(abs(b.value - b.bound) / max(b.value, b.bound) for b in broken))
             else:
                 outcome = case.assess(plan, stage="")
                 trial = Trial(plan, excess=0)

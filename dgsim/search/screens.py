@@ -56,9 +56,7 @@ def loss_scores(judge: Judge, space: Space, plan: Plan, ranking: str) -> Floats:
         gain = -slope if ranking == "loss-sensitivity" else -slope * size - bend * size**2 / 2
         # A plant whose output is chosen per level has a variable for each, and gains in all of them.
         width = len(part.kinds)
-        nameplate = (
-            np.arange(part.size) // width * width + np.array([k.resource for k in part.kinds])[part.kind]
-        )
+        nameplate = np.arange(part.size) // width * width + np.array([k.resource for k in part.kinds])[part.kind]
         gain = np.bincount(nameplate, gain, part.size).astype(np.float64)
         part.grids = [None] * width  # rounding to whole units would blur the ranking
         for bus in buses:
@@ -77,9 +75,7 @@ def _confirmed(judge: Judge, plan: Plan, savings: Floats, plans: Sequence[Plan])
     case, states = judge.case, judge.case.states.take(judge.rows)
 
     def value(built: Plan) -> float:
-        solved = sweep(
-            case.pool, case.network, batch_of(built, case.study.resource, states), None, peaks=False
-        )
+        solved = sweep(case.pool, case.network, batch_of(built, case.study.resource, states), None, peaks=False)
         return float((judge.weights * solved.figures[:, :METRICS]).sum()) + case.cost(built)
 
     leaders = np.argsort(-savings, kind="stable")[:_CONFIRMED]
@@ -159,9 +155,7 @@ class Analytical:
         shaped = every.components.shape[1] > 0
         distance = (every.components**2).sum(axis=1) if shaped else np.abs(every.load - mean_load)
         state = every.take(distance.argmin(keepdims=True))
-        state = replace(
-            state, scale=state.scale * mean_load / np.maximum(state.load, 1e-9), output=np.ones((1, 1))
-        )
+        state = replace(state, scale=state.scale * mean_load / np.maximum(state.load, 1e-9), output=np.ones((1, 1)))
         resources, factor = case.study.resource, float(case.capacity_factors[0])
 
         def figures(kw: Floats) -> Floats:
@@ -182,9 +176,7 @@ class Analytical:
         bend = np.maximum(found.hessian.diagonal()[space.probe], 1e-30)
         size = np.clip(-slope / bend, 0, space.upper * factor)
         free = np.flatnonzero((x == 0) & (space.kind == 0))
-        options = (
-            list(among) or free[np.argsort((slope * size + bend * size**2 / 2)[free])][:_MAX_PLACED].tolist()
-        )
+        options = list(among) or free[np.argsort((slope * size + bend * size**2 / 2)[free])][:_MAX_PLACED].tolist()
         values = []
         for variable in options:
             self._judge.check_time()
@@ -199,9 +191,7 @@ class Analytical:
         base_feasible = judge.trial(()).feasible
 
         def rank(kw: float) -> tuple[float, float]:
-            trial = judge.trial(
-                space.plan(np.arange(space.size), np.where(np.arange(space.size) == variable, kw, x))
-            )
+            trial = judge.trial(space.plan(np.arange(space.size), np.where(np.arange(space.size) == variable, kw, x)))
             return (0, trial.value) if trial.feasible else (1, kw if base_feasible else trial.excess)
 
         low, high = 0.0, min(2 * first_kw, float(space.upper[variable]))

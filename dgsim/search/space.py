@@ -40,9 +40,7 @@ class Rows(NamedTuple):
 
 def largest_kw(case: Case, resource: int) -> float:
     """Return the most of a resource that the limits on nameplate allow at one bus; inf if they set none."""
-    return min(
-        (cap.high / cap.weights[resource] for cap in case.caps if cap.weights[resource] > 0), default=math.inf
-    )
+    return min((cap.high / cap.weights[resource] for cap in case.caps if cap.weights[resource] > 0), default=math.inf)
 
 
 def size_grid(case: Case, resource: int, most_kw: float) -> Floats | None:
@@ -190,9 +188,7 @@ class Space:
     def totals(self) -> Rows:
         """The upper limits on sums over the whole feeder."""
         caps = [cap for cap in self.case.caps if not cap.per_bus]
-        matrix = np.array([self._by_nameplate(cap.weights)[self.kind] for cap in caps]).reshape(
-            len(caps), self.size
-        )
+        matrix = np.array([self._by_nameplate(cap.weights)[self.kind] for cap in caps]).reshape(len(caps), self.size)
         # Sizes are rounded down afterwards, so a fixed share aims at its middle from above.
         return Rows(matrix, np.array([cap.high - 0.49 * (cap.high - cap.low <= 1) for cap in caps]))
 
@@ -200,9 +196,7 @@ class Space:
     def minimums(self) -> Rows:
         """The lower limits on sums over the whole feeder, with their signs turned."""
         caps = [cap for cap in self.case.caps if cap.low > 0]
-        matrix = np.array([-self._by_nameplate(cap.weights)[self.kind] for cap in caps]).reshape(
-            len(caps), self.size
-        )
+        matrix = np.array([-self._by_nameplate(cap.weights)[self.kind] for cap in caps]).reshape(len(caps), self.size)
         return Rows(matrix, np.array([-cap.low - 0.5 * (cap.high - cap.low <= 1) for cap in caps]))
 
     def at_bus(self, bus: int) -> Rows:
@@ -210,18 +204,14 @@ class Space:
         count, width = len(self.members[bus]), len(self.kinds)
         if count not in self._local:
             kinds = np.arange(count) % width
-            weights = [
-                (self._by_nameplate(cap.weights)[kinds], cap.high) for cap in self.case.caps if cap.per_bus
-            ]
+            weights = [(self._by_nameplate(cap.weights)[kinds], cap.high) for cap in self.case.caps if cap.per_bus]
             rows = [(row, high) for row, high in weights if np.count_nonzero(row) > 1]
             for i, (resource, level) in enumerate(self.kinds * (count // width)):
                 if level is not None:
                     within_nameplate = np.zeros(count)
                     within_nameplate[[i, i - i % width + resource]] = 1, -1
                     rows.append((within_nameplate, 0.0))
-            self._local[count] = Rows(
-                np.array([r for r, _ in rows]).reshape(-1, count), np.array([h for _, h in rows])
-            )
+            self._local[count] = Rows(np.array([r for r, _ in rows]).reshape(-1, count), np.array([h for _, h in rows]))
         return self._local[count]
 
     def options(self, bus: int) -> Floats:
@@ -244,9 +234,7 @@ class Space:
         return sum(ways)
 
     def _grids_at(self, bus: int) -> list[Floats]:
-        return [
-            grid for variable in self.members[bus] if (grid := self.grids[self.kind[variable]]) is not None
-        ]
+        return [grid for variable in self.members[bus] if (grid := self.grids[self.kind[variable]]) is not None]
 
     def in_feeder_order(self) -> list[int]:
         """Return the buses depth first from the source, so that neighbours in the list lie near each other."""

@@ -37,9 +37,7 @@ class Switched:
 
     def margin(self) -> float:
         """Return how much better than the model says a plan may turn out."""
-        return max(
-            1.5 * self._error, self._judge.loss_value * (0.05 if self._judge.case.network.steps else 0.01)
-        )
+        return max(1.5 * self._error, self._judge.loss_value * (0.05 if self._judge.case.network.steps else 0.01))
 
     def run(self) -> None:
         """Rank on a model of the bare feeder, then on one around the winner, and solve the best."""
@@ -50,19 +48,17 @@ class Switched:
         left_out = ""
         ranked = self.swapping(lattice)
         count, size = len(self._space.buses), self._space.most_buses
-        if math.comb(count, size) * lattice.cells() <= _LISTING_CELLS * (
-            4 if self._space.size == count else 1
-        ):
+        if math.comb(count, size) * lattice.cells() <= _LISTING_CELLS * (4 if self._space.size == count else 1):
             ranked = self._scored(lattice, np.concatenate(list(every_set(count, size))), ranked, _RESCORED)
         else:
-            left_out = f"the {math.comb(count, size):,} sets of sites were too many to list, so were searched by swapping"
+            left_out = f"the {math.comb(count, size):,} sets of sites were too many to list, so sites were swapped"
         anchor = self._leader()
         self._solve_best(ranked, 3)
         if self._leader() != anchor:
             lattice = self.centre(self._leader())
             sets = list(dict.fromkeys(self._padded(plan) for _, plan in ranked))
             ranked = self._scored(lattice, np.array(sets), [], _RESCORED)
-        self._solve_best(ranked, max(4, 2 * BUDGET // judge.plan_effort))
+        self._solve_best(ranked, max(4, BUDGET // judge.plan_effort))
         if lattice.coarse:
             left_out = left_out or "only some of the sizes were tabulated, and the best plan then refined"
             self._refine()
@@ -111,15 +107,13 @@ class Switched:
                 leaders.append((found[0][0], buses))
                 ranked.update((plan, value) for value, plan in found)
                 values = sorted(ranked.values())
-                threshold = min(
-                    values[keep] if len(values) > keep else math.inf, values[0] + 0.3 * judge.loss_value
-                )
+                threshold = min(values[keep] if len(values) > keep else math.inf, values[0] + 4 * self.margin())
         self._sets = [buses for _, buses in sorted(leaders)]
         return sorted(((value, plan) for plan, value in ranked.items()), key=lambda pair: pair[0])[:keep]
 
     def _solve_best(self, ranked: list[tuple[float, Plan]], most: int) -> None:
         judge = self._judge
-        errors = []
+        errors: list[float] = []
         for value, plan in ranked:
             if most == 0 or (len(errors) > 3 and value + min(errors) > judge.best_value() + self.margin()):
                 break
@@ -144,10 +138,6 @@ class Switched:
 def _nudged(space: Space, plan: Plan, step_kw: float) -> Iterator[Plan]:
     x = space.vector(plan)
     for variable in np.flatnonzero(x).tolist():
-        more = (
-            space.above(variable, x[variable] + step_kw)
-            if space.discrete[variable]
-            else x[variable] + step_kw
-        )
+        more = space.above(variable, x[variable] + step_kw) if space.discrete[variable] else x[variable] + step_kw
         for kw in (min(more, space.upper[variable]), max(x[variable] - step_kw, 0)):
             yield space.plan(np.arange(space.size), np.where(np.arange(space.size) == variable, kw, x))

@@ -27,9 +27,7 @@ class Timeline:
     years: int
 
 
-def build_states(
-    study: Study, sources: Sources, shapes: tuple[Floats, Floats] | None, has_pv: bool
-) -> Timeline:
+def build_states(study: Study, sources: Sources, shapes: tuple[Floats, Floats] | None, has_pv: bool) -> Timeline:
     """Build the states. `shapes` is the total and components of the load shapes in use, by hour."""
     chosen = {number: ranked[0][0] for number, ranked in sources.equipment.items()}
     with_sun = has_pv and sources.weather is not None and sources.weather.mean_ghi_w_m2 is not None
@@ -49,9 +47,7 @@ def build_states(
     return Timeline(_over_horizon(study, year, years), _grown(study, peak, 1), years)
 
 
-def _hours(
-    study: Study, sources: Sources, shapes: tuple[Floats, Floats] | None, climate: Climate | None
-) -> States:
+def _hours(study: Study, sources: Sources, shapes: tuple[Floats, Floats] | None, climate: Climate | None) -> States:
     """Return the simultaneous curves in time order: a day if all of them repeat daily, else a year."""
     hourly = study.states.method == "hourly"
     scalar = study.load.profile != "model" and not sources.classes
@@ -60,16 +56,12 @@ def _hours(
     weather, sun = climate.in_order() if climate and hourly else (np.zeros((24, count)), np.full(24, np.nan))
     price = sources.price if sources.price is not None else np.full(24, np.nan)
     curves = [sources.load if scalar else np.ones(24), total, components, weather, sun, price]
-    curves += [
-        sources.outputs.get(n, np.full(24, float(r.kind == "firm"))) for n, r in enumerate(study.resource)
-    ]
+    curves += [sources.outputs.get(n, np.full(24, float(r.kind == "firm"))) for n, r in enumerate(study.resource)]
     days = [c.reshape(len(c) // 24, 24, *c.shape[1:]) for c in curves]
     repeats = all(np.array_equal(d[1:], d[:-1], equal_nan=True) for d in days)
     period = study.states.period if hourly else "auto"
     if period == "day" and not np.array_equal(days[2][1:], days[2][:-1]):
-        raise problem(
-            study, "states.period", 'the model\'s yearly shapes cannot be cut to one "day". Remove the key.'
-        )
+        raise problem(study, "states.period", 'the model\'s yearly shapes cannot be cut to one "day". Remove the key.')
     length = 24 if period == "day" or (period == "auto" and repeats) else HOURS_PER_YEAR
     scale, total, components, weather, sun, price, *own = (
         (d[0] if repeats else d.mean(axis=0)) if length == 24 else np.concatenate([c] * (length // len(c)))
@@ -130,7 +122,7 @@ def _merged(states: States) -> States:
     """Make one state of the hours that have the same labels and values."""
     table = np.column_stack([states.season, states.hour, _varying(states)])
     _, first, same = np.unique(table, axis=0, return_index=True, return_inverse=True)
-    return states.take(first, np.bincount(same.ravel(), states.hours))
+    return states.take(first, np.bincount(same.ravel(), states.hours).astype(np.float64))
 
 
 def _condensed(segment: States) -> States:
@@ -202,15 +194,11 @@ def _over_horizon(study: Study, states: States, years: int) -> States:
         return _grown(study, states, 1)
     _refuse_too_many(study, len(states) * years)
     states = replace(states, hours=states.hours / years)
-    return _joined(
-        [replace(_grown(study, states, y), year=np.full(len(states), y)) for y in range(1, years + 1)]
-    )
+    return _joined([replace(_grown(study, states, y), year=np.full(len(states), y)) for y in range(1, years + 1)])
 
 
 def _joined(parts: list[States]) -> States:
-    return States(
-        *(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(States))
-    )
+    return States(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(States)))
 
 
 def _refuse_too_many(study: Study, count: int) -> None:

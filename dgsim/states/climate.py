@@ -58,9 +58,7 @@ def equipment_options(study: Study, number: int) -> Sequence[Module | Turbine]:
         raise problem(study, f"resource[{number + 1}].{key}", error) from None
 
 
-def _named(
-    names: Sequence[str], bundled: Mapping[str, Equipment], own: Sequence[Equipment]
-) -> list[Equipment]:
+def _named(names: Sequence[str], bundled: Mapping[str, Equipment], own: Sequence[Equipment]) -> list[Equipment]:
     known = {**bundled, **{item.name.lower(): item for item in own}}
     if [name.lower() for name in names] == ["best"]:
         return list(known.values())
@@ -111,9 +109,7 @@ class Climate:
         self._gains = [self._shear_gain(plant) for plant in self._wind]
         if isinstance(weather, Weather):
             table = weather.hourly
-            self._planes = [
-                weather.irradiance_kw_m2(p.resource.tilt_deg, p.resource.azimuth_deg) for p in self._solar
-            ]
+            self._planes = [weather.irradiance_kw_m2(p.resource.tilt_deg, p.resource.azimuth_deg) for p in self._solar]
             self._planes += [weather.irradiance_kw_m2()] if with_sun else []
             self._air: Floats = table["temp_air"].to_numpy()
             self._speed: Floats = table["wind_speed"].to_numpy()
@@ -121,6 +117,12 @@ class Climate:
             month = stamps.astype("datetime64[M]").astype(np.int64) % 12 + 1
             self._season = season_of(month, weather.southern)
             self._hour = stamps.astype("datetime64[h]").astype(np.int64) % 24
+        elif self._solar and study.states.solar_fit == "two-beta":
+            raise problem(
+                study,
+                "states.solar_fit",
+                '"two-beta" needs the hours, but the file holds statistics. Use "beta".',
+            )
         elif any(plant.resource.tilt_deg for plant in self._solar):
             raise problem(
                 study,
@@ -142,9 +144,7 @@ class Climate:
         planes = [weather.year(plane) for plane in self._planes]
         if self._solar:
             known = np.isfinite(self._air)
-            air = weather.year(
-                np.where(known, self._air, self._air[known].mean() if known.any() else self._air_c)
-            )
+            air = weather.year(np.where(known, self._air, self._air[known].mean() if known.any() else self._air_c))
             for plant, plane in zip(self._solar, planes, strict=False):
                 output[:, plant.number] = self._pv(plant, plane, air)
         for plant, gain in zip(self._wind, self._gains, strict=True):
@@ -176,9 +176,7 @@ class Climate:
         if isinstance(weather, Weather):
             rows = self._rows(segment, self._planes[0], "irradiance")
             samples, air = self._planes[0][rows], self._air[rows]
-            bins = fits.irradiance_bins(
-                samples, fit=settings.solar_fit, count=settings.solar_bins, midpoint=midpoint
-            )
+            bins = fits.irradiance_bins(samples, fit=settings.solar_fit, count=settings.solar_bins, midpoint=midpoint)
             ratios = [float(np.nansum(plane[rows]) / (samples.sum() or 1)) for plane in self._planes]
         else:
             mean, std = _pooled(weather.ghi_mean, np.nan_to_num(weather.ghi_std), segment)
@@ -203,12 +201,8 @@ class Climate:
         if isinstance(weather, Weather):
             samples = self._speed[self._rows(segment, self._speed, "wind speed")] * self._gains[0]
             return fits.wind_bins(samples, fit=settings.wind_fit, step=step, midpoint=midpoint)
-        mean, std = (
-            value * self._gains[0] for value in _pooled(weather.wind_mean, weather.wind_std, segment)
-        )
-        return fits.weibull_bins(
-            mean, std, step=step, rayleigh=settings.wind_fit == "rayleigh", midpoint=midpoint
-        )
+        mean, std = (value * self._gains[0] for value in _pooled(weather.wind_mean, weather.wind_std, segment))
+        return fits.weibull_bins(mean, std, step=step, rayleigh=settings.wind_fit == "rayleigh", midpoint=midpoint)
 
     def _rows(self, segment: Segment, values: Floats, what: str) -> Bools:
         known = np.isfinite(values)
@@ -265,9 +259,7 @@ def _pooled(mean: Floats, std: Floats, segment: Segment) -> tuple[float, float]:
     return float(mean.mean()), float(np.sqrt((std**2).mean() + mean.var()))
 
 
-def match_site(
-    study: Study, weather: Weather | WeatherStatistics
-) -> dict[int, list[tuple[Module | Turbine, float]]]:
+def match_site(study: Study, weather: Weather | WeatherStatistics) -> dict[int, list[tuple[Module | Turbine, float]]]:
     """Rank each weather-driven resource's equipment by capacity factor, the best first."""
     ranked = {}
     for number, resource in enumerate(study.resource):

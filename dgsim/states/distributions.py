@@ -78,9 +78,7 @@ def irradiance_bins(
     return _bins(edges, parts[0], parts[1], midpoint)
 
 
-def weibull_bins(
-    mean: float, std: float, *, step: float = 1.0, rayleigh: bool = False, midpoint: bool = False
-) -> Bins:
+def weibull_bins(mean: float, std: float, *, step: float = 1.0, rayleigh: bool = False, midpoint: bool = False) -> Bins:
     """Cut a Weibull distribution of wind speed, in m/s, into bins `step` wide from 0.
 
     The shape k solves Gamma(1 + 2/k) / Gamma(1 + 1/k)^2 = 1 + (std / mean)^2, and the scale is
@@ -116,9 +114,7 @@ def wind_bins(samples: Floats, *, fit: Literal["weibull", "rayleigh"], step: flo
     return _merged(probability, probability * np.append(0.0, value))
 
 
-def normal_bins(
-    mean: float, std: float, *, count: int = 9, low: float, high: float, midpoint: bool = False
-) -> Bins:
+def normal_bins(mean: float, std: float, *, count: int = 9, low: float, high: float, midpoint: bool = False) -> Bins:
     """Cut a normal distribution into `count` equal bins over `low`..`high`, the range of the data.
 
     The end bins take the tails. No value leaves the range, because a load above the recorded peak would

@@ -36,7 +36,7 @@ def keep_moments(
 
     def moments(rows: Ints | slice) -> Floats:
         part = points[rows]
-        values = {(): np.ones(len(part))} | {(i,): part[:, i] for i in range(count)}
+        values: dict[tuple[int, ...], Floats] = {(): np.ones(len(part))}
         for term in terms:
             if term not in values:
                 values[term] = values[term[:-1]] * part[:, term[-1]]
@@ -79,7 +79,7 @@ def keep_moments_by_region(
     def spread(rows: Ints) -> Floats:
         centre = np.average(points[rows], axis=0, weights=hours[rows])
         variance: Floats = hours[rows] @ (points[rows] - centre) ** 2
-        return variance * (len(rows) > per_region)
+        return np.asarray(variance * (len(rows) > per_region))
 
     spreads = [spread(regions[0])]
     while dimensions and len(regions) < count // per_region:
@@ -91,9 +91,7 @@ def keep_moments_by_region(
         regions += [rows[low], rows[~low]]
         spreads += [spread(rows[low]), spread(rows[~low])]
     degree = 2 if len(regions) > 3 else 3
-    parts = [
-        keep_moments(coordinates[r], hours[r], degree, None if factor is None else factor[r]) for r in regions
-    ]
+    parts = [keep_moments(coordinates[r], hours[r], degree, None if factor is None else factor[r]) for r in regions]
     chosen = [rows[part[0]] for rows, part in zip(regions, parts, strict=True)]
     return np.concatenate(chosen), np.concatenate([part[1] for part in parts])
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
@@ -13,7 +14,7 @@ import numpy as np
 from dgsim.arrays import Floats
 from dgsim.errors import InputError, suggest
 from dgsim.inputs.profiles import read_classes, read_profile
-from dgsim.inputs.sections import LOAD_CLASSES, LOAD_PROFILES, Module, Turbine
+from dgsim.inputs.sections import LOAD_CLASSES, LOAD_PROFILES, Module, Turbine, WeatherSection
 from dgsim.inputs.study import Study, problem
 from dgsim.inputs.text import read_bytes
 from dgsim.inputs.weather import read_weather
@@ -65,16 +66,12 @@ def read_sources(study: Study) -> Sources:
             hashes[file] = _hash(Path(file))
             return reader(Path(file))
         except InputError as error:
-            named = (
-                suggest(Path(file).name, LOAD_PROFILES)
-                if key == "load.profile" and file not in hashes
-                else ""
-            )
+            named = suggest(Path(file).name, LOAD_PROFILES) if key == "load.profile" and file not in hashes else ""
             problems.append(f"{problem(study, key, error)}{named}")
             return None
 
     section = study.weather
-    weather = read("weather.file", section.file, lambda _: read_weather(section)) if section else None
+    weather = read("weather.file", section.file, lambda _: _weather(section, hashes[section.file])) if section else None
     profile = study.load.profile
     if profile in LOAD_PROFILES:
         load: Floats | None = _bundled_load(profile, weather is not None and weather.southern)
@@ -84,10 +81,7 @@ def read_sources(study: Study) -> Sources:
     outputs = {}
     for number, resource in enumerate(study.resource):
         key = f"resource[{number + 1}].profile"
-        if (
-            resource.profile
-            and (curve := read(key, resource.profile, lambda p: read_profile(p, "output"))) is not None
-        ):
+        if resource.profile and (curve := read(key, resource.profile, lambda p: read_profile(p, "output"))) is not None:
             outputs[number] = curve
     given = study.economics.price if study.economics else None
     if isinstance(given, str):
@@ -98,6 +92,12 @@ def read_sources(study: Study) -> Sources:
         raise InputError("\n".join(problems))
     equipment = match_site(study, weather) if weather is not None else {}
     return Sources(load, classes or {}, outputs, price, weather, equipment, hashes)
+
+
+@lru_cache(maxsize=2)
+def _weather(section: WeatherSection, content_hash: str) -> Weather | WeatherStatistics:
+    """A series of studies reads the same file again and again; the hash tells if it has changed."""
+    return read_weather(section)
 
 
 def _bundled_load(profile: str, southern: bool) -> Floats:

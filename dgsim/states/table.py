@@ -48,11 +48,7 @@ class States:
         shaped = self.components.shape[1] > 0
         load = [self.scale, *self.components.T] if shaped else [self.load]
         if shaped and np.ptp(self.load / np.maximum(self.scale, 1e-12)) > 0:
-            load = (
-                [self.load, self.scale, *self.components.T[1:]]
-                if self._first_is_load()
-                else [self.load, *load]
-            )
+            load = [self.load, self.scale, *self.components.T[1:]] if self._first_is_load() else [self.load, *load]
         return np.column_stack([*load, np.nan_to_num(self.sun_kw_m2), self.output])
 
     def _first_is_load(self) -> bool:

@@ -83,7 +83,6 @@ def build() -> dict[str, str]:
         kw, kvar = kva * POWER_FACTOR, kva * math.sqrt(1 - POWER_FACTOR**2)
         buses.append(Bus(number, parent, *places[number], linecode, None, kw, kvar))
     capacitors = [
-        f"New Capacitor.{bus} bus1={bus} phases=3 kv={KV} kvar={kvar}"
-        for bus, kvar in CAPACITORS_KVAR.items()
+        f"New Capacitor.{bus} bus1={bus} phases=3 kv={KV} kvar={kvar}" for bus, kvar in CAPACITORS_KVAR.items()
     ]
     return files("rural41", HEADER, KV, LINECODES, buses, capacitors)

@@ -100,9 +100,7 @@ def build() -> dict[str, str]:
         site, on = sites[cell], phases.get(cell)
         kw = site.kva * kw_per_kva[on]
         place = x_m[cell[0]], y_m[cell[1]]
-        buses.append(
-            Bus(numbers[cell], numbers[site.parent], *place, site.linecode, on, kw, kw * kvar_per_kw)
-        )
+        buses.append(Bus(numbers[cell], numbers[site.parent], *place, site.linecode, on, kw, kw * kvar_per_kw))
     return files("urban404", HEADER, 25, LINECODES, buses)
 
 
@@ -130,9 +128,7 @@ def _three_phase(rng: random.Random) -> tuple[dict[Cell, Site], list[tuple[Cell,
     return sites, taps
 
 
-def _add_laterals(
-    rng: random.Random, sites: dict[Cell, Site], taps: list[tuple[Cell, Cell]]
-) -> list[list[Cell]]:
+def _add_laterals(rng: random.Random, sites: dict[Cell, Site], taps: list[tuple[Cell, Cell]]) -> list[list[Cell]]:
     """Add one-phase laterals to `sites` until the buses are all placed, and return each one's cells."""
     laterals = []
     for tap, step in sorted(taps, key=lambda _: rng.random()):
@@ -170,9 +166,7 @@ def _is_clear(sites: dict[Cell, Site], cell: Cell, parent: Cell) -> bool:
     return all(other == parent or other not in sites for other in around)
 
 
-def _assign_phases(
-    sites: dict[Cell, Site], laterals: list[list[Cell]], wanted_kw: dict[int, float]
-) -> dict[Cell, int]:
+def _assign_phases(sites: dict[Cell, Site], laterals: list[list[Cell]], wanted_kw: dict[int, float]) -> dict[Cell, int]:
     """Give each lateral to the phase that is furthest below its share, as a planner would.
 
     Working inwards from the end of one feeder, then the other, keeps every stretch of trunk near balance.

@@ -50,9 +50,7 @@ def main():
                 "switching": switching,
                 "plan": whose,
                 "kw_by_bus": " ".join(f"{row.bus}:{row.kw:.0f}" for row in result.plan.itertuples()),
-                **{
-                    f"{k}_musd": result.economics[k] / 1e6 for k in ("npv", "investment", "om", "curtailment")
-                },
+                **{f"{k}_musd": result.economics[k] / 1e6 for k in ("npv", "investment", "om", "curtailment")},
                 "feasible": result.feasible,
                 "complete": result.summary.get("search", {}).get("complete", ""),
             }

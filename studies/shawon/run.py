@@ -56,9 +56,7 @@ def main():
     table = pd.DataFrame(rows)
     table.to_csv(OUT / "table.csv", index=False)
     print(table.round(4).to_string(index=False))
-    print(
-        "Capacity factors:", {k: round(v, 4) for k, v in result.summary["resources"][1]["considered"].items()}
-    )
+    print("Capacity factors:", {k: round(v, 4) for k, v in result.summary["resources"][1]["considered"].items()})
 
 
 if __name__ == "__main__":

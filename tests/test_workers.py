@@ -1,0 +1,204 @@
+"""Workers, a cluster, and runs that are killed."""
+
+import contextlib
+import os
+import socket
+import sqlite3
+import subprocess
+import sys
+import time
+
+import psutil
+import pytest
+from feeders import REGULATOR, toy
+
+import dgsim
+
+STUDY = """\
+[feeder]
+model = "master.dss"
+[load]
+profile = "rts-seasonal"
+[weather]
+file = '{weather}'
+[[resource]]
+kind = "pv"
+[[resource]]
+kind = "wind"
+unit_kw = 100
+[search]
+sites = 2
+"""
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory, greensboro):
+    folder = tmp_path_factory.mktemp("workers")
+    toy(folder, REGULATOR + "New Loadshape.s npts=1 csvfile=shape.csv")
+    (folder / "shape.csv").write_text("1\n")
+    (folder / "exhaustive.toml").write_text(STUDY.format(weather=greensboro))
+    (folder / "optuna.toml").write_text(STUDY.format(weather=greensboro) + 'method = "optuna"\ntrials = 250\nseed = 3')
+    return folder
+
+
+@pytest.fixture(scope="module")
+def undisturbed(folder):
+    return dgsim.run(folder / "exhaustive.toml", workers=1)
+
+
+def assert_same(result, expected):
+    assert result.plan.to_numpy().tolist() == expected.plan.to_numpy().tolist()
+    assert result.loss_mwh == pytest.approx(expected.loss_mwh, rel=1e-7)
+
+
+def engines(parent=None):
+    children = (parent or psutil.Process()).children(recursive=True)
+    return [
+        child for child in children if child.status() != psutil.STATUS_ZOMBIE and "serve" in "".join(child.cmdline())
+    ]
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 100
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def test_two_workers_give_the_same_result(folder, undisturbed, monkeypatch):
+    monkeypatch.setattr("dgsim.engine.pool._SHARE_AFTER_S", 0)
+    most = []
+    assert_same(
+        dgsim.run(folder / "exhaustive.toml", workers=2, progress=lambda *_: most.append(len(engines()))), undisturbed
+    )
+    assert max(most) >= 2
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_the_work_of_a_killed_worker_is_redone(folder, undisturbed, monkeypatch, workers):
+    monkeypatch.setattr("dgsim.engine.pool._SHARE_AFTER_S", 0)
+    killed = {}
+
+    def kill(stage, done, total):
+        if done > 1 and stage not in killed:
+            killed[stage] = [engine.kill() for engine in engines()]
+
+    assert_same(dgsim.run(folder / "exhaustive.toml", workers=workers, progress=kill), undisturbed)
+    assert len(killed) >= 2 and all(killed.values())
+
+
+def kept(out):
+    """Return how many replies and trials a run has kept so far."""
+    log = out / ".dgsim-resume" / "optuna.log"
+    trials = log.read_bytes().count(b"\n") if log.exists() else 0
+    with contextlib.closing(sqlite3.connect(out / ".dgsim-resume" / "solved.sqlite")) as database:
+        return database.execute("SELECT count(*) FROM replies").fetchone()[0], trials
+
+
+# The client stalls at a known point, so that the kill always lands in mid-run.
+CLIENT = """\
+import sys, time, dgsim
+def stall(stage, done, total):
+    if stage.startswith(sys.argv[3]) and done >= int(sys.argv[4]):
+        print("stalled", flush=True)
+        time.sleep(100)
+    elif stage.startswith(sys.argv[3]) and done == int(sys.argv[4]) - 2:
+        time.sleep(0.6)
+dgsim.run(sys.argv[1], out=sys.argv[2], workers=1, progress=stall)
+"""
+
+
+@pytest.mark.parametrize(("method", "stage", "count"), [("exhaustive", "Checking", 3000), ("optuna", "Running", 120)])
+def test_a_killed_client_resumes_to_the_undisturbed_result(folder, tmp_path, command, method, stage, count):
+    study, out = folder / f"{method}.toml", tmp_path / "out"
+    earlier = dgsim.evaluate(study, [])
+    earlier.save(out)
+    line = [sys.executable, "-c", CLIENT, str(study), str(out), stage, str(count)]
+    with subprocess.Popen(line, stdout=subprocess.PIPE, text=True) as client:
+        assert client.stdout.readline() == "stalled\n"
+        orphans = engines(psutil.Process(client.pid))
+        client.kill()
+    wait_until(lambda: not any(p.is_running() and p.status() != psutil.STATUS_ZOMBIE for p in orphans))
+    replies, trials = kept(out)
+    assert replies > 0 and (trials > count) == (method == "optuna")
+    assert dgsim.load_result(out).summary == earlier.summary
+    with pytest.raises(dgsim.InputError, match=r"inputs have changed.*limits\.vmax_pu"):
+        dgsim.run(dgsim.Study.from_file(study).replace(limits={"vmax_pu": 1.04}), out=out, resume=True)
+    assert command("run", study, "--out", out, "--resume").returncode == 0
+    resumed, expected = dgsim.load_result(out), dgsim.run(study)
+    assert_same(resumed, expected)
+    assert resumed.summary["runners_up"] == expected.summary["runners_up"] and not (out / ".dgsim-resume").exists()
+
+
+def test_resuming_after_ctrl_c_repeats_no_sweep_and_a_changed_model_is_refused(
+    folder, undisturbed, tmp_path, monkeypatch
+):
+    def interrupt(stage, *_):
+        if stage.startswith("Collecting"):
+            raise KeyboardInterrupt
+
+    study, master = folder / "exhaustive.toml", folder / "master.dss"
+    with pytest.raises(KeyboardInterrupt):
+        dgsim.run(study, out=tmp_path, progress=interrupt)
+    written = master.read_text()
+    master.write_text(written + "Load.n1.kw=1")
+    try:
+        with pytest.raises(dgsim.InputError, match=r"master\.dss"):
+            dgsim.run(study, out=tmp_path, resume=True)
+    finally:
+        master.write_text(written)
+    from dgsim.engine.process import Engine
+
+    tasks, call = [], Engine.call
+    monkeypatch.setattr(
+        Engine, "call", lambda self, setup, task, args: tasks.append(task) or call(self, setup, task, args)
+    )
+    assert_same(dgsim.run(study, out=tmp_path, resume=True), undisturbed)
+    assert "solve_batch" not in {task.__name__ for task in tasks}
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """A scheduler and two worker processes on loopback, started as the docs start them."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    address = f"tcp://127.0.0.1:{port}"
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    lines = [["scheduler", "--port", str(port), *local]] + [
+        ["worker", address, "--nthreads", "1", "--no-nanny", *local]
+    ] * 2
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL, "cwd": tmp_path}
+    environment = {**os.environ, "DASK_TEMPORARY_DIRECTORY": str(tmp_path)}
+    started = [subprocess.Popen([sys.executable, "-m", "dask", *line], env=environment, **quiet) for line in lines]
+    try:
+        import distributed
+
+        with distributed.Client(address, timeout=90, set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=90)
+        yield address, [psutil.Process(worker.pid) for worker in started[1:]]
+    finally:
+        for process in started:
+            process.kill()
+            process.wait()
+
+
+def test_a_dask_cluster_gives_the_same_result_without_the_models_files(folder, undisturbed, cluster):
+    address, workers = cluster
+    hidden, used = {}, []
+
+    def meddle(stage, done, total):
+        if stage.startswith("Solving the base") and not hidden:
+            hidden.update(
+                {path: path.rename(path.with_suffix(".gone")) for path in (folder / "master.dss", folder / "shape.csv")}
+            )
+        if stage.startswith("Checking") and done > 2000 and not used:
+            used.extend(len(engines(worker)) for worker in workers)
+            workers[0].kill()
+
+    try:
+        assert_same(dgsim.run(folder / "exhaustive.toml", scheduler=address, progress=meddle), undisturbed)
+    finally:
+        for path, moved in hidden.items():
+            moved.rename(path)
+    assert used == [1, 1]
