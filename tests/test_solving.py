@@ -2,10 +2,23 @@
 
 import numpy as np
 import pytest
-from feeders import REGULATOR, column, firm_study, generator, loss_kw, mean_kw, plain, toy, voltages
+from feeders import (
+    REGULATOR,
+    SHARED,
+    column,
+    firm_study,
+    generator,
+    loss_kw,
+    mean_kw,
+    needs_shared,
+    plain,
+    toy,
+    voltages,
+)
 
 import dgsim
 
+CKT5_YEARLY_MWH = 759.127  # yearly_loss_mwh of ckt5 in plain OpenDSS, which takes a minute
 LEVELS = [1.0, 0.3, 1.2, 0.55, 0.1, 0.9]
 WIDE = {"vmin_pu": 0.5, "vmax_pu": 1.5, "max_loading": 20}
 PV = "New PVSystem.roof bus1=n3 kv=11 pmpp=3000 kva=3300 irradiance=1\n"
@@ -201,6 +214,13 @@ def test_the_models_own_shapes_give_the_loss_of_opendss_yearly_mode(tmp_path, fi
     assert result.base["loss_mwh"] == pytest.approx(yearly_loss_mwh(master), rel=2e-4)
     assert result.loss_mwh == pytest.approx(yearly_loss_mwh(master, generator("g", "n3", 500)), rel=1e-3)
     assert (result.summary["states"]["solved"] < 150) == (final == "reduced")
+
+
+@needs_shared
+def test_ckt5_on_its_own_shapes_is_within_half_a_percent_of_yearly_mode():
+    master = SHARED / "feeders" / "ckt5" / "Master_ckt5.dss"
+    result = dgsim.evaluate(firm_study(master, load={"profile": "model"}, states={"final": "reduced"}), [])
+    assert result.loss_mwh == pytest.approx(CKT5_YEARLY_MWH, rel=5e-3)
 
 
 def test_check_dss_reproduces_the_peak_case_in_plain_opendss(tmp_path):

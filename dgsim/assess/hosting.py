@@ -20,7 +20,7 @@ from dgsim.engine.tangent import Linearised, Probes, Tangent
 
 _RESOLUTION = 0.008  # the answer lies at most this share below the limit
 _SMALLEST_KW = 1.0
-_GUIDED_STEPS = 4
+_GUIDED_STEPS = 6
 
 
 class Capacity(NamedTuple):
@@ -133,11 +133,13 @@ class _Site:
         network = self._feeder.network
         low, high, stop = 0.0, math.inf, None
         kw = min(kw, above.kw)
+        found: dict[float, Floats] = {}
         for step in range(60):
             kw = self._allowed(kw)
             if kw <= low:
                 break
             excess = self._solve(state, kw) if step or excess is None else excess
+            found[kw] = excess
             holds = self._passed.get(state) == kw
             row = int(excess.argmax()) if len(excess) else -1
             if holds:
@@ -149,6 +151,10 @@ class _Site:
             if high - low <= max(_RESOLUTION * low, _SMALLEST_KW) or self._next_size(low) >= high:
                 break
             guess, row = self._crossing(state, min(high, 1.05 * above.kw), kw, excess) if len(excess) else (low, -1)
+            if stop is not None and stop >= 0 and low in found:
+                # Between two solutions OpenDSS's own slope is known, and near a tap it is not the model's.
+                under, over = found[low][stop], found[high][stop]
+                guess, row = low + (high - low) * under / (under - over), stop
             # A tap can step at any size, so a voltage limit must be seen to break, not only predicted to.
             trusted = not (network.steps and row < 2 * network.points)
             if holds and trusted and low <= guess < max(low * (1 + _RESOLUTION), self._next_size(low) / 1.002):

@@ -51,6 +51,7 @@ class Feeder:
     _made: dict[Connection, int]  # each of our generators' number, enabled or not
     _installed: tuple[Connection, ...]
     _units: list[int]
+    _volts: Complexes | None  # a view of the engine's memory, which may move whenever Y is built
     _used: bool  # something has been solved
     _moved: bool  # a control has acted
     _spoiled: bool  # a solve has failed, and left the engine in no known state
@@ -114,6 +115,7 @@ class Feeder:
             dss.CktElement.Enabled(True)
         self._installed = self._wanted
         self._units = [self._made[connection] for connection in self._installed]
+        self._volts = None
         dss.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
         if dss.Circuit.YNodeOrder() != self._order:
             raise EngineError("OpenDSS renumbered the nodes on adding a generator. Please report this model.")
@@ -173,7 +175,9 @@ class Feeder:
 
     def volts(self) -> Complexes:
         """Return the engine's own voltage vector, ground first. The next solve overwrites it."""
-        return self._vector(self.dss.YMatrix.VVector())
+        if self._volts is None:
+            self._volts = self._vector(self.dss.YMatrix.VVector())
+        return self._volts
 
     def injected(self) -> Complexes:
         """Return the currents that loads and generators inject at the voltages now in `volts`."""
@@ -209,8 +213,9 @@ class Feeder:
         self.solves += 1
         started = time.perf_counter()
         try:
+            self._volts = None
             solve()
-            status = SOLVED if solution.Converged() and math.isfinite(self.volts().sum().real) else DIVERGED
+            status = SOLVED if solution.Converged() and math.isfinite(abs(self.volts() @ self.volts())) else DIVERGED
         except Exception as error:
             number = loader.error_number(error)
             if number is None:
@@ -255,7 +260,7 @@ class Feeder:
                 f"{self.setup.script.master}: OpenDSS cannot build the admittance matrix: "
                 f"{' '.join(str(error.args[1]).split())} Correct that element."
             ) from None
-        self._made, self._installed, self._units = {}, (), []
+        self._made, self._installed, self._units, self._volts = {}, (), [], None
         self._used = self._moved = self._spoiled = False
 
     def _reload(self) -> None:

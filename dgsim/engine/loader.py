@@ -15,7 +15,7 @@ from dgsim.inputs.syntax import quote, tokens, verb
 
 Dss = Any  # an OpenDSSDirect.py context, which has no usable type information
 
-TOLERANCE = 1e-8
+TOLERANCE = 1e-7
 MAX_ITERATIONS = 200
 MAX_CONTROL_ITERATIONS = 200
 CONTROLS_HUNT = 485

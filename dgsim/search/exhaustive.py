@@ -50,7 +50,7 @@ class Exhaustive:
         self._costly = judge.plan_effort * 100 > BUDGET
         self._repaired: set[frozenset[str]] = set()
         self.verdict = Verdict("the search was stopped before it had ranked every plan")
-        self.model: Quadratic | None = None
+        self._polished: set[tuple[frozenset[str], int]] = set()
 
     def run(self) -> None:
         """Search until the winner stays."""
@@ -91,9 +91,9 @@ class Exhaustive:
 
     def centre(self, anchor: Plan) -> Ranking:
         """Build the model around a plan."""
-        self.model = Quadratic(self._judge, self._shortlisted(anchor), anchor)
+        model = Quadratic(self._judge, self._shortlisted(anchor), anchor)
         self._error, self._shortfall, self._repaired = 0.0, 0.0, set()
-        return Ranking(Program(self.model), self._judge.check_time)
+        return Ranking(Program(model), self._judge.check_time)
 
     def _shortlisted(self, anchor: Plan) -> Space:
         """On a very large feeder, keep buses spread along it, and all those near the anchor's."""
@@ -149,7 +149,7 @@ class Exhaustive:
                 count += program.plan(solution) not in judge.trials
                 solved.append(self.attempt(program, solution))
         if not rough:
-            self._polish_best_of(solved, space)
+            self._polish_best_of(solved, program.model)
         return first
 
     def _promising(self, solution: Solution) -> bool:
@@ -205,17 +205,21 @@ class Exhaustive:
             self._error = max(self._error, abs(trial.value - program.model.value(program.space.vector(trial.plan))))
         return trial
 
-    def _polish_best_of(self, trials: list[Trial], space: Space) -> None:
+    def _polish_best_of(self, trials: list[Trial], model: Quadratic) -> None:
         """Refit the sizes of close rivals on models of their own: far from its anchor the model sizes badly."""
-        judge = self._judge
+        judge, space = self._judge, model.space
         if space.discrete.all():
             return
         count = min(6, int((BUDGET - judge.effort) / 25 / judge.plan_effort))
         rivals = {space.buses_of(t.plan): t for t in sorted(trials, key=lambda t: -t.value) if t.feasible and t.plan}
         rivals.pop(space.buses_of(self._anchor), None)
-        reach = self._loss_scale() * (0.03 if self.model and self.model.cuts else 0.002)
         for trial in sorted(rivals.values(), key=lambda t: t.value)[: max(count, 0)]:
-            if trial.value < judge.best_value() + reach:
+            # Sizes that are a little off cost little, unless it is a limit that sets them.
+            error = abs(trial.value - model.value(space.vector(trial.plan)))
+            reach = 0.03 * self._loss_scale() if model.cuts else error
+            key = frozenset(plant.site.bus for plant in trial.plan), judge.lessons
+            if trial.value < judge.best_value() + reach and key not in self._polished:
+                self._polished.add(key)
                 self.polish(trial)
 
     def polish(self, trial: Trial) -> Trial:
