@@ -204,6 +204,31 @@ def test_the_npv_searches_agree_with_brute_force(tmp_path, switching, extra, lim
         )
 
 
+@pytest.mark.parametrize(
+    ("switching", "extra", "objective", "more"),
+    [
+        ("unit", "", "loss", {}),
+        ("farm", "", "imo", {}),
+        ("unit", "", "npv", {"share": 0.3}),
+        ("none", "", "npv", {}),
+        ("none", REGULATOR, "imo", {}),
+    ],
+)
+def test_any_objective_agrees_with_brute_force_under_hours_of_reverse_flow(tmp_path, switching, extra, objective, more):
+    search = {"objective": objective, "sites": 1, "candidates": ["n1", "n2", "n3"]}
+    study = wind_study(tmp_path, toy(tmp_path, extra), switching, limits={"max_reverse_hours": 3}, search=search)
+    sizes = {"unit_kw": (100,), "max_kw": 2000, "capex_per_kw": 100, **more}
+    study = study.replace(resource=[study.resource[0].model_copy(update=sizes)])
+    best, found = dgsim.run(study.replace(search={"method": "brute-force"})), dgsim.run(study)
+    assert len(best.plan) == 1 and found.plan.equals(best.plan)
+
+
+def test_a_mean_day_cut_from_a_year_carries_a_warning(greensboro):
+    sections = {"weather": {"file": greensboro}, "states": {"method": "hourly", "period": "day"}}
+    result = dgsim.evaluate(firm_study("ieee33", resource=[{"kind": "wind"}], **sections), [])
+    assert len(result.states) == 24 and any("mean day" in warning for warning in result.warnings)
+
+
 def test_a_plan_that_cannot_pay_is_not_built(greensboro):
     resource = [{"kind": "pv", "capex_per_kw": 9000}]
     sections = {

@@ -182,6 +182,27 @@ def test_a_state_that_fails_the_final_sweep_joins_the_search(tmp_path, seed, mon
     assert result.loss_mwh < result.base["loss_mwh"]
 
 
+def test_a_plan_is_found_beyond_a_regulators_end_stop(tmp_path):
+    """At its stop the regulator seems to let voltage rise without end, until enough generation frees it."""
+    stopped = REGULATOR + "Transformer.reg.wdg=2 maxtap=1.01 numtaps=16\nRegControl.reg.vreg=119 r=6 x=0\n"
+    resource = [{"kind": "firm", "unit_kw": 400, "max_kw": 2000}]
+    study = firm_study(toy(tmp_path, stopped), resource=resource, search={"sites": 1})
+    study = study.replace(limits={"vmax_pu": 0.999, "vmin_pu": 0.9, "allowance_pu": 0.001})
+    best = dgsim.run(study.replace(search={"method": "brute-force"}))
+    assert len(best.plan) == 1 and dgsim.run(study).plan.equals(best.plan)
+
+
+def test_the_source_bus_is_no_site():
+    result = dgsim.run(firm_study("ieee33", search={"candidates": ["1", "6"]}))
+    assert result.plan["bus"].tolist() == ["6"] and any("source bus" in warning for warning in result.warnings)
+
+
+def test_a_spreadsheet_error_in_a_plans_first_row_is_refused(tmp_path):
+    (tmp_path / "plan.csv").write_text("bus,resource,kw\nc,firm,#DIV/0!\n6,firm,100\n")
+    with pytest.raises(dgsim.InputError, match="DIV"):
+        dgsim.evaluate(firm_study("ieee33"), tmp_path / "plan.csv")
+
+
 def test_too_many_sets_to_list_is_said_with_the_gap():
     result = dgsim.run(firm_study("ieee69", search={"sites": 7}))
     search = result.summary["search"]

@@ -72,6 +72,7 @@ class Case:
         self.warnings += sources.weather.warnings if sources.weather else ()
         curves = None if shapes is None else (shapes.total, shapes.components)
         self.timeline = build_states(study, sources, curves, "PVSystem" in network.counts)
+        self.warnings += self.timeline.warnings
         every = self.timeline.states
         self.capacity_factors: Floats = every.hours @ every.output / every.hours.sum()
         self.peak_kw = float(self.load_kw(self.timeline.peak.load)[0])
@@ -222,7 +223,7 @@ class Case:
         """Return what building a plan adds to the objective."""
         return float(sum(self.cost_per_kw[plant.resource] * plant.kw for plant in plan))
 
-    def value(self, outcome: Outcome) -> float:
+    def value(self, plan: Plan, solved: Sweep) -> float:
         """Return the objective, as it is minimised."""
-        weights = self.weights(slice(None), self.hours_of(outcome.sweep))
-        return float(np.nansum(weights * outcome.sweep.figures[:, :METRICS])) + self.cost(outcome.plan)
+        weights = self.weights(slice(None), self.hours_of(solved))
+        return float(np.nansum(weights * solved.figures[:, :METRICS])) + self.cost(plan)

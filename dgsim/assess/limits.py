@@ -138,6 +138,7 @@ class Reversal:
     def __init__(self, study: Study, states: States, base: Sweep) -> None:
         limit = study.limits.max_reverse_hours
         self._states = states
+        self._base_kw = np.nan_to_num(base.figures[:, SOURCE_KW], nan=np.inf)
         self._hourly = study.states.method == "hourly"
         self.limited = limit is not None
         self.allowed = np.full(len(self._hours(base)), 24.0 if limit is None else limit)
@@ -157,9 +158,17 @@ class Reversal:
     def surplus(self, sweep: Sweep) -> Ints:
         """Return the states that must stop reversing, the deepest first, if the deepest of all may stay."""
         source = np.nan_to_num(sweep.figures[:, SOURCE_KW])
-        return self.beyond_allowance(np.flatnonzero((source < REVERSE_KW) & self.limited), source)
+        return self._beyond_allowance(np.flatnonzero((source < REVERSE_KW) & self.limited), source)
 
-    def beyond_allowance(self, rows: Ints, priority: Floats) -> Ints:
+    def held_forward(self, generation_kw: Floats) -> Ints:
+        """Return the states that may not reverse as this generation is scaled up, those that would first leading.
+
+        The hours of reverse flow go to the states that reverse sooner still.
+        """
+        onset = np.where(self._base_kw < REVERSE_KW, -np.inf, self._base_kw / np.maximum(generation_kw, 1e-12))
+        return self._beyond_allowance(np.arange(len(onset) * self.limited), onset)
+
+    def _beyond_allowance(self, rows: Ints, priority: Floats) -> Ints:
         """Give each day's hours to the rows of lowest `priority`, and return the other rows in that order."""
         rows = rows[np.argsort(priority[rows], kind="stable")]
         if not self._hourly:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import re
+import unicodedata
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -14,9 +16,11 @@ LOAD_CLASSES = ("residential", "commercial", "industrial")
 LOAD_PROFILES = ("peak", "rts", "rts-seasonal", *LOAD_CLASSES, "model")
 
 
-def _not_boolean(value: Any) -> Any:
+def _plain_number(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError("must be a number, not true or false")
+    if isinstance(value, int | float) and 1e15 < abs(value) < math.inf:
+        raise ValueError("is too large to compute with. Keep it under 1e15")
     return value
 
 
@@ -39,8 +43,8 @@ def _bus_text(value: Any) -> Any:
     return str(value) if isinstance(value, int) else value
 
 
-Number = Annotated[float, BeforeValidator(_not_boolean)]
-Whole = Annotated[int, BeforeValidator(_not_boolean)]
+Number = Annotated[float, BeforeValidator(_plain_number)]
+Whole = Annotated[int, BeforeValidator(_plain_number)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Rate = Annotated[Number, Field(gt=-1, lt=1)]
@@ -198,6 +202,7 @@ class Resource(Section):
     @field_validator("name")
     @classmethod
     def _plain_name(cls, name: str) -> str:
+        name = unicodedata.normalize("NFC", name)
         if not re.fullmatch(r"\w[\w -]{0,59}", name) or name != name.strip():
             raise ValueError("use up to 60 letters, digits, spaces, _ and -, starting with a letter or digit")
         return name

@@ -122,11 +122,8 @@ def _least_source_kw(case: Case, resource: int) -> Floats:
         least[:] = REVERSE_KW - case.study.hosting.max_reverse_kw
         if case.study.limits.existing == "no-worse":
             least = np.minimum(least, np.nanmin(source_kw) + REVERSE_KW)
-    if case.reversal.limited:
-        # The hours of reverse flow go to the states that a growing plant reverses first.
-        onset = np.where(source_kw < REVERSE_KW, -np.inf, source_kw / np.maximum(output, 1e-12))
-        held = case.reversal.beyond_allowance(np.arange(len(onset)), np.nan_to_num(onset, nan=np.inf))
-        least[held] = np.maximum(least[held], REVERSE_KW)
+    held = case.reversal.held_forward(output)
+    least[held] = np.maximum(least[held], REVERSE_KW)
     return least
 
 

@@ -16,6 +16,7 @@ import pandas as pd
 from dgsim.assess.case import Case
 from dgsim.assess.control import Controller
 from dgsim.assess.hourly import Outcome
+from dgsim.assess.limits import Finding
 from dgsim.assess.plan import Plan, plan_from_rows
 from dgsim.errors import ControllerError, InputError
 from dgsim.inputs.profiles import PlanRow, read_plan
@@ -201,7 +202,7 @@ def _searched(case: Case, found: Found, own_objective: bool) -> PlanResult:
     gap = None
     if found.left_out and found.bound is not None and winner is not None:
         # For NPV the value counts all the energy bought, so the gap is a share of what the plan saves.
-        size = case.value(case.base) - winner.value if objective == "npv" else winner.value
+        size = case.value((), case.base.sweep) - winner.value if objective == "npv" else winner.value
         gap = max(winner.value - found.bound, 0) / abs(size) if size else None
     search_summary = {
         "method": settings.method,
@@ -237,18 +238,23 @@ def _searched(case: Case, found: Found, own_objective: bool) -> PlanResult:
         }
         summary["with_plan"]["feasible"] = False
         in_the_way = f" The closest, with {in_words(rows)}, breaks {obstacles[0]}." if obstacles else ""
-        summary["answer"] = (
-            f"No feasible plan was found.{in_the_way} Relax that limit, allow more sites or kW, or set "
-            'limits.existing = "no-worse".'
-        )
+        summary["answer"] = f"No feasible plan was found.{in_the_way} {_remedy(case, found, obstacles)}"
+    elif not summary["plan"] and "time limit" in found.left_out:
+        summary["answer"] = f"No plan was found before the time limit. Raise search.time_limit_s. {summary['answer']}"
     elif not summary["plan"]:
         summary["answer"] = f"No plan beats building nothing: {_why_nothing(case, found)}. {summary['answer']}"
     return result
 
 
-def _why_nothing(case: Case, found: Found) -> str:
+def _remedy(case: Case, found: Found, obstacles: list[Finding]) -> str:
     if "time limit" in found.left_out:
-        return found.left_out
+        return "The time limit stopped the search, so one may exist. Raise search.time_limit_s."
+    strict = case.study.limits.existing == "strict" and obstacles and not obstacles[0].limit.endswith("share")
+    remedy = "Relax that limit, or allow more sites or kW" + (', or set limits.existing = "no-worse"' if strict else "")
+    return f"{remedy}. The search was incomplete: {found.left_out}." if found.left_out else f"{remedy}."
+
+
+def _why_nothing(case: Case, found: Found) -> str:
     if found.rejected is not None and (obstacles := case.violations(case.assess(found.rejected))):
         return f"even {in_words(plan_rows(case, found.rejected))} breaks {obstacles[0]}"
     if not case.capacity_factors.any():

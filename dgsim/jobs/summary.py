@@ -315,5 +315,5 @@ def _answer(summary: dict[str, Any]) -> str:
     if violations:
         return f"{text}. A limit is broken: {violations[0]['text']}."
     if summary["with_plan"]["violation_hours"]:
-        return f"{text}. The feeder still passes some limits, within what no-worse allows."
+        return f"{text}. The feeder is outside its limits in some states, but only as far as no-worse allows."
     return f"{text}, within the limits."

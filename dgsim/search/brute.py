@@ -9,7 +9,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from dgsim.assess.control import TOLERANCE
-from dgsim.assess.hourly import Outcome
 from dgsim.assess.limits import broken_caps
 from dgsim.assess.plan import Plan, batch_of
 from dgsim.engine.sweep import EXCESS, LOSS_KW, Sweep, solve_batches, states_per_task
@@ -89,7 +88,7 @@ def _trial(judge: Judge, plan: Plan, solved: Sweep) -> Trial:
     if len(case.reversal.surplus(solved)):
         excess = max(excess, TOLERANCE)
     loss_mwh = float(np.nansum(case.hours_of(solved) * solved.figures[:, LOSS_KW])) / 1000
-    return Trial(plan, case.value(Outcome(plan, solved, np.zeros((0, 0), dtype=np.complex128))), loss_mwh, excess)
+    return Trial(plan, case.value(plan, solved), loss_mwh, excess)
 
 
 def _every_plan(space: Space) -> Iterator[Plan]:

@@ -27,7 +27,11 @@ class DispatchJudge(Judge):
         self._every_day = days <= _ALL_DAYS
         chosen, hours = np.arange(days), states.hours[::24]
         if not self._every_day:
-            price = np.nan_to_num(present_price(case.study.economics, states)) if case.study.economics else 1.0
+            price = (
+                present_price(case.study.economics, states)
+                if case.study.search.objective == "npv" and case.study.economics
+                else 1.0
+            )
             daily = [(column * price).reshape(days, 24).mean(axis=1) for column in (states.load, *states.output.T)]
             chosen, hours = keep_moments(np.column_stack(daily), hours, 5 if len(daily) == 2 else 3)
         self.rows = (24 * chosen[:, None] + np.arange(24)).ravel()
@@ -35,6 +39,7 @@ class DispatchJudge(Judge):
         self.weights = case.weights(self.rows, self.hours)
         self.allowed: Floats = case.reversal.allowed[chosen]
         self._spans = case.year_spans() if self._every_day else [slice(24 * d, 24 * d + 24) for d in chosen.tolist()]
+        self._in_order = False  # its own trials always are
         self.running_kw: dict[Plan, Floats] = {}
 
     @property
@@ -57,5 +62,5 @@ class DispatchJudge(Judge):
         if self._every_day and trial.feasible:
             trial.outcome = outcome
 
-    def _learn(self, solved: Sweep) -> None:
+    def _learn(self, plan: Plan, solved: Sweep) -> None:
         """The dispatcher already does all that can be done, so a plan that fails is simply dropped."""

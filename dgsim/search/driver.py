@@ -14,6 +14,8 @@ import numpy as np
 from dgsim.assess.case import Case
 from dgsim.assess.hourly import Outcome
 from dgsim.assess.plan import Plan
+from dgsim.engine.network import Connection
+from dgsim.inputs.study import problem
 from dgsim.search import screens
 from dgsim.search.brute import brute_force, refuse_if_too_large
 from dgsim.search.dispatch_judge import DispatchJudge
@@ -63,13 +65,13 @@ class _BruteForce:
 def search(case: Case, objective: Callable[[Outcome], float] | None = None, log: Path | None = None) -> Found:
     """Search by the study's method. `objective` and `log` are Optuna's."""
     settings = case.study.search
-    space = Space(case, case.candidates(), settings.sites)
+    space = Space(case, _away_from_source(case), settings.sites)
     if settings.method == "brute-force" and settings.screen is None:
         refuse_if_too_large(space)
     _ = case.ceilings  # the base case is set-up, not search
     started, flows = time.perf_counter(), case.pool.power_flows
     switched = any(resource.switching != "none" for resource in case.study.resource)
-    dispatched = switched and settings.objective == "npv" and settings.method in ("exhaustive", "optuna")
+    dispatched = switched and settings.method in ("exhaustive", "optuna")
     judge = Judge(case)
     every_bus = len(space.buses)
     if settings.screen is not None and settings.method != "sensitivity":
@@ -101,6 +103,13 @@ def search(case: Case, objective: Callable[[Outcome], float] | None = None, log:
         left_out = judge.cut_short or f"the time limit of {settings.time_limit_s:g} s was reached"
     elif switched and not dispatched and settings.method != "brute-force":
         left_out = left_out or "only plans that keep the limits with every turbine running were ranked"
+    elif judge.reverse_hours_assigned and len(case.study.resource) > 1 and settings.method != "brute-force":
+        left_out = left_out or "the hours of reverse flow were assigned to suit the best plan's mix of resources"
+    if outcome is not None and space.at_its_edge(outcome.plan):
+        case.warnings.append(
+            "A size is 20 times the peak load, where the search stops, as no limit bounds it. Set the resource's "
+            "max_kw, or give the lines their ratings."
+        )
     if len(space.buses) < every_bus:
         screened = f"the screen kept only {len(space.buses):,} of the {every_bus:,} candidate buses"
         left_out = f"{screened}, and {left_out}" if left_out else screened
@@ -117,6 +126,18 @@ def search(case: Case, objective: Callable[[Outcome], float] | None = None, log:
         case.pool.power_flows - flows,
         time.perf_counter() - started,
     )
+
+
+def _away_from_source(case: Case) -> list[Connection]:
+    """Return the candidates but the source, where any size has the same loss and none meets a limit."""
+    sources = {case.network.buses[bus].name for bus in case.network.sources}
+    listed = case.candidates()
+    sites = [site for site in listed if site.bus not in sources]
+    if not sites:
+        raise problem(case.study, "search.candidates", "only the source bus is listed. List buses of the feeder.")
+    if len(sites) < len(listed):
+        case.warnings.append("The source bus is no site for generation, and was left out of search.candidates.")
+    return sites
 
 
 def _method(

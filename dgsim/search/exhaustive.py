@@ -26,7 +26,8 @@ _MAX_VARIABLES = 3000
 _MAX_BOUND_VARIABLES = 2100
 _SMALL_SPACE = 200_000
 _STEP_JITTER = 0.025  # two tap steps move the loss behind them by about this share
-_SLACKS_PU = {False: (0.0, 0.001, 0.003), True: (0.0, 0.003, 0.008, 0.02)}  # by whether controls step
+# By whether controls step. A regulator that leaves its end stop defeats any margin, hence the last.
+_SLACKS_PU = {False: (0.0, 0.001, 0.003, 0.01), True: (0.0, 0.003, 0.008, 0.02, 1.0)}
 
 
 @dataclass
@@ -64,10 +65,13 @@ class Exhaustive:
             first = self._explore(ranking, rough, listing=not rough and not self._many(ranking))
             best = judge.best()
             if best is None:
-                if first is None or first == anchor or judge.trial(first).excess == math.inf or number > 4:
+                moves = first is not None and first != anchor and judge.trial(first).excess < math.inf
+                if rough or (moves and number < 5):
+                    self._anchor = first if moves and first is not None else anchor
+                    continue
+                self._look_further(ranking, mending)
+                if (best := judge.best()) is None:
                     break
-                self._anchor = first
-                continue
             if not rough and not self._gains(before, best.value):
                 self._look_further(ranking, mending)
                 if not self._gains(before, judge.best_value()):
@@ -110,7 +114,7 @@ class Exhaustive:
 
     def _loss_scale(self) -> float:
         best = self._judge.best()
-        base = self._judge.trial(())
+        base = self._judge.trials.get(()) or self._judge.trial(())
         share = best.loss_mwh / base.loss_mwh if best and base.loss_mwh > 0 else 1.0
         return self._judge.loss_value * share
 
@@ -242,28 +246,29 @@ class Exhaustive:
         return trial
 
     def _doubt(self, model: Quadratic) -> None:
-        """Solve the discrete plans that the model puts just behind the winner, or just outside the limits."""
-        judge = self._judge
-        if not model.space.discrete.any():
-            return
-        for slack in _SLACKS_PU[self._steps]:
-            if judge.effort > BUDGET or (slack and not model.cuts):
+        """Solve the plans that the model puts just behind the winner, or just outside the limits."""
+        judge, space = self._judge, model.space
+        small = space.discrete.all() and space.count_plans() <= _SMALL_SPACE
+        jumpy = space.discrete.any() or self._steps
+        stages = [s for s in _SLACKS_PU[self._steps] if (model.cuts and jumpy if s else space.discrete.any())]
+        for slack in stages:
+            if judge.effort > BUDGET:
                 return
             ranking = Ranking(Program(model, slack), judge.check_time)
             sets = ranking.good_sets([])
             # Each stage leaves half of what remains to the wider ones after it.
-            last = slack == _SLACKS_PU[self._steps][-1] or not model.cuts
-            allowance = BUDGET if last else (BUDGET + judge.effort) / 2
-            cutoff = judge.best_value() + self.margin()
-            patience = _patience(model.space)
-            listed = cutoff if patience > _SHORTLIST else None
-            for solution in ranking.plans(sets, listed, lambda: cutoff):  # noqa: B023
+            allowance = BUDGET if slack == stages[-1] else (BUDGET + judge.effort) / 2
+            # In a large space the winner has endless near twins, and solving them teaches nothing.
+            patience = 3000 if small else 3 if slack else 25
+            for solution in ranking.plans(sets, self._reach() if small else None, self._reach):
                 if judge.effort > allowance or not solution.feasible or patience == 0:
                     break
                 if ranking.program.plan(solution) not in judge.trials:
                     patience -= 1
                     self._tried(ranking.program, solution)
-                    cutoff = judge.best_value() + self.margin()
+
+    def _reach(self) -> float:
+        return self._judge.best_value() + self.margin()
 
     def _conclude(self, ranking: Ranking) -> None:
         judge, space = self._judge, ranking.program.space
@@ -277,8 +282,3 @@ class Exhaustive:
             if bound is not None and judge.best() and not self._gains(judge.best_value(), bound):
                 left_out = ""
         self.verdict = Verdict(left_out, bound, self._anchor)
-
-
-def _patience(space: Space) -> int:
-    """Return how many doubtful plans to solve. In a large space the winner has endless near twins."""
-    return 3000 if space.discrete.all() and space.count_plans() <= _SMALL_SPACE else 25

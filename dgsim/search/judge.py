@@ -20,8 +20,8 @@ from dgsim.arrays import Floats, Ints
 from dgsim.assess import limits
 from dgsim.assess.case import Case
 from dgsim.assess.control import REVERSE_KW, TOLERANCE
-from dgsim.assess.hourly import Outcome
-from dgsim.assess.plan import Plan, batch_of
+from dgsim.assess.hourly import Outcome, run_hours
+from dgsim.assess.plan import Plan, available_kw, batch_of
 from dgsim.engine.sweep import EXCESS, LOSS_KW, METRICS, SOURCE_KW, Sweep, row_weights, solve_effort, sweep
 
 REVERSE = -1  # in place of a row: the source's flow
@@ -81,9 +81,12 @@ class Judge:
         self.trials: dict[Plan, Trial] = {}
         self._leaders: list[tuple[float, int, Trial]] = []
         self._order = itertools.count()
+        remembers = case.hourly and (case.network.steps or bool(case.loaded.reloads))
+        self._in_order = remembers and len(case.states) * solve_effort(case.network) < BUDGET / 100
         self.effort = 0
         self.lessons = 0
         self.deadline = math.inf
+        self.reverse_hours_assigned = False
         self.cut_short = ""  # why the winner may not be the method's best
         self._suspect: int | None = None
         self._failed_sweeps = 0
@@ -100,7 +103,7 @@ class Judge:
     @property
     def plan_effort(self) -> int:
         """What trying one plan costs."""
-        return _PLAN_EFFORT + len(self.rows) * solve_effort(self.case.network)
+        return _PLAN_EFFORT + len(self.case.states if self._in_order else self.rows) * solve_effort(self.case.network)
 
     @property
     def loss_value(self) -> float:
@@ -126,7 +129,7 @@ class Judge:
         if broken:
             trial.excess = 0.1 * max(abs(b.value - b.bound) / max(b.value, b.bound) for b in broken)
         else:
-            self._solve(trial)
+            (self._solve_in_order if self._in_order else self._solve)(trial)
             self.case.progress("Searching", len(self.trials), 0)
         self.add(trial)
         return trial
@@ -144,20 +147,37 @@ class Judge:
             solved = sweep(case.pool, case.network, batch, self.ceilings, peaks=False)
             self.effort += len(rows) * solve_effort(case.network)
             figures[part] = solved.figures[:, :METRICS]
-            reverse = np.where(self.forward[rows], self.reverse_excess(solved.figures[:, SOURCE_KW]), -np.inf)
-            excess = np.where(solved.solved, np.maximum(solved.figures[:, EXCESS], reverse), np.inf)
-            worst = int(excess.argmax())
-            if excess[worst] > trial.excess:
-                trial.excess, trial.state = float(excess[worst]), int(rows[worst])
-                trial.row = REVERSE if reverse[worst] == excess[worst] else int(solved.worst_row[worst])
-                trial.row = trial.row if solved.solved[worst] else NO_SOLUTION
-            if trial.excess > 0 and not (case.hourly and self._no_worse and not trial.plan):
-                self._suspect = trial.state
-                self.watched.add(trial.state)
+            if not self._note_worst(trial, rows, solved):
                 return
-        trial.excess = min(trial.excess, 0)
         trial.value = float((self.weights * figures).sum()) + case.cost(trial.plan)
         trial.loss_mwh = float(self.hours @ figures[:, LOSS_KW]) / 1000
+
+    def _solve_in_order(self, trial: Trial) -> None:
+        """Try a plan on all the hours, since its taps in one depend on the hours before."""
+        case = self.case
+        solved = run_hours(case, trial.plan, case.year_spans(), self.ceilings).sweep
+        self.effort += self.plan_effort
+        if self._note_worst(trial, np.arange(len(case.states)), solved):
+            trial.value = case.value(trial.plan, solved)
+            trial.loss_mwh = float(np.nansum(case.hours_of(solved) * solved.figures[:, LOSS_KW])) / 1000
+
+    def _note_worst(self, trial: Trial, rows: Ints, solved: Sweep) -> bool:
+        """Note where some states come nearest to a limit, and say whether they keep them all."""
+        reverse = np.where(self.forward[rows], self.reverse_excess(solved.figures[:, SOURCE_KW]), -np.inf)
+        excess = np.where(solved.solved, np.maximum(solved.figures[:, EXCESS], reverse), np.inf)
+        excess[~self.case.base.sweep.solved[rows]] = -np.inf
+        worst = int(excess.argmax())
+        if excess[worst] > trial.excess:
+            trial.excess, trial.state = float(excess[worst]), int(rows[worst])
+            trial.row = REVERSE if reverse[worst] == excess[worst] else int(solved.worst_row[worst])
+            trial.row = trial.row if solved.solved[worst] else NO_SOLUTION
+        # Solved out of order, an hour of the bare feeder may differ from the base case, which is feasible.
+        if self.case.hourly and self._no_worse and not trial.plan:
+            trial.excess = min(trial.excess, 0)
+        if trial.excess > 0:
+            self._suspect = trial.state
+            self.watched.add(trial.state)
+        return trial.excess <= 0
 
     def reverse_excess(self, source_kw: Floats | float) -> Floats:
         """Return how far reversed the source is, on the scale of the other limits."""
@@ -207,7 +227,7 @@ class Judge:
             solved = outcome.sweep
         trial.excess = max(float(np.nanmax(solved.figures[:, EXCESS], initial=0)), TOLERANCE)
         self._failed_sweeps += 1
-        self._learn(solved)
+        self._learn(trial.plan, solved)
         return False
 
     def _near_its_worst(self, trial: Trial) -> Sweep | None:
@@ -227,13 +247,12 @@ class Judge:
         whole.status[rows], whole.figures[rows] = solved.status, solved.figures
         return replace(whole, peak=solved.peak, peak_state=rows[solved.peak_state])
 
-    def _learn(self, solved: Sweep) -> None:
+    def _learn(self, plan: Plan, solved: Sweep) -> None:
         case = self.case
         broken = limits.broken_rows(solved, case.ceilings)
         excess = (solved.peak - case.ceilings)[broken]
         worst_first = solved.peak_state[broken[np.argsort(-excess * row_weights(case.network)[broken])]]
-        surplus = case.reversal.surplus(solved)
-        self.forward[surplus] = True
+        surplus = self._assign_reverse_hours(plan, solved)
         failed = np.flatnonzero(~solved.solved & case.base.sweep.solved)
         groups = (list(dict.fromkeys(worst_first.tolist())), surplus.tolist(), failed.tolist())
         states = np.array([s for group in groups for s in group[:_LEARNED_AT_ONCE]], dtype=np.int64)
@@ -246,11 +265,28 @@ class Judge:
         self._suspect = int(states[0]) if len(states) else None
         # An hour's taps depend on the hours before it, and with tap steps each plan fails somewhere
         # new. Either way the state alone does not teach enough, so the rows get a margin too.
-        if case.network.steps and (case.hourly or self._failed_sweeps > 1):
+        if case.network.steps and not self._in_order and (case.hourly or self._failed_sweeps > 1):
             margin = 1.2 * excess + _MARGIN_PU * (self._failed_sweeps - 1) / row_weights(case.network)[broken]
             # The bare feeder must stay feasible, or there would be nothing to fall back on.
             self.ceilings[broken] = np.maximum(self.ceilings[broken] - margin, self._start[broken] + TOLERANCE)
         self.lessons += 1
+
+    def _assign_reverse_hours(self, plan: Plan, solved: Sweep) -> Ints:
+        """If a plan reverses for too long, decide which states must flow forward. Return the first of them."""
+        reversal = self.case.reversal
+        surplus = reversal.surplus(solved)
+        if not len(surplus) or not reversal.allowed.any():
+            return surplus
+        # An oversized plan reverses deepest in other states than those that a smaller one reverses in.
+        held = reversal.held_forward(available_kw(plan, self.case.states).sum(axis=1))
+        settled = self.forward[held].all() or self._failed_sweeps > 3
+        if not settled:
+            self.forward[:] = False
+            self.trials = {key: trial for key, trial in self.trials.items() if trial.row != REVERSE or trial.feasible}
+        self.reverse_hours_assigned = True
+        chosen = surplus if settled else held
+        self.forward[chosen] = True
+        return chosen
 
     def conclude(self, search_again: Callable[[], None], shrink: Callable[[Plan, float], Plan]) -> Trial | None:
         """Return the best plan that holds in every state, searching again while a final sweep fails."""
@@ -289,7 +325,7 @@ class Judge:
         """Let all the states decide between plans that the guide states can hardly tell apart."""
         case = self.case
         if len(self.rows) < len(case.states) and winner.outcome is not None:
-            error = abs(case.value(winner.outcome) - winner.value)
+            error = abs(case.value(winner.plan, winner.outcome.sweep) - winner.value)
             jumpy = case.network.steps and error > 1e-7 * self.loss_value
             margin = max(3 * error, self.loss_value * 5e-3 * jumpy)
             affordable = BUDGET // 2 // (_PLAN_EFFORT + len(case.states) * solve_effort(case.network))
@@ -297,5 +333,5 @@ class Judge:
             for trial in near[: min(affordable, 40 if jumpy else 3)]:
                 if time.perf_counter() < self.deadline:
                     self.confirm(trial)
-        confirmed = [(case.value(t.outcome), t) for t in self.ranked() if t.outcome is not None]
+        confirmed = [(case.value(t.plan, t.outcome.sweep), t) for t in self.ranked() if t.outcome is not None]
         return min(confirmed, key=lambda pair: pair[0])[1]

@@ -9,14 +9,14 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dgsim.arrays import Floats, Ints
 from dgsim.assess.plan import Plan, batch_of
 from dgsim.engine.sweep import METRICS, SOURCE_KW
-from dgsim.engine.tangent import Tangent, Wanted, expand
+from dgsim.engine.tangent import Expansion, Tangent, Wanted, expand
 from dgsim.errors import EngineError
 from dgsim.search.dispatch_judge import DispatchJudge
 from dgsim.search.space import Buses, Space, largest_kw
@@ -33,6 +33,21 @@ def can_score(space: Space) -> bool:
     return space.most_buses * max(map(len, space.members)) <= 8 and all(k.level is None for k in space.kinds)
 
 
+class _Surface(NamedTuple):
+    """A figure in each hour, as a quadratic in the kW running: idle + slope @ p + strength * p @ hessian @ p / 2."""
+
+    idle: Floats
+    slope: Floats  # (variables, hours)
+    hessian: Floats
+    strength: Floats
+
+    def table(self, variables: Ints, outputs: Floats, terms: Table) -> Table:
+        """Return the figure for each combination, given as its quadratic terms, in each hour."""
+        i, j = np.triu_indices(len(variables))
+        bend = self.hessian[variables[i], variables[j], None] * outputs[i] * outputs[j] * self.strength
+        return terms @ np.vstack([self.idle, self.slope[variables] * outputs, bend]).astype(np.float32)
+
+
 class Lattice:
     """The model of the energy bought, hour by hour, around one plan and its dispatch."""
 
@@ -41,30 +56,38 @@ class Lattice:
         self.space, self._judge = space, judge
         states = case.states.take(judge.rows)
         self._outputs = space.outputs(states).T[space.kind]  # (variables, hours)
-        self._price = judge.weights[:, SOURCE_KW]
-        running = judge.running_kw[anchor]
+        self._for_money = case.study.search.objective == "npv"
+        price = np.nan_to_num(states.price, nan=1)
+        self._price = judge.weights[:, SOURCE_KW] if self._for_money else np.where(price == 0, 1e-6, price)
+        running = judge.running_kw.get(anchor, np.zeros((len(states), len(anchor))))
         batch = batch_of(anchor, case.study.resource, states, running)
         held = np.zeros((space.size, len(states)))
         for i, plant in enumerate(anchor):
             held[space.vector((plant,)).argmax()] = running[:, i]
-        weights = np.zeros((len(states), METRICS))
-        weights[:, SOURCE_KW] = 1
-        order = np.argsort(np.abs(states.load - states.load.mean()) + 1e6 * (judge.hours == 0))[:1]
-        one = Wanted(weights[:1], np.ones(1, dtype=bool), np.ones(1, dtype=bool))
-        typical = expand(case.pool, case.network, batch.take(order), space.probes, one)[0]
-        if typical is None or typical.hessian is None or typical.tangent is None:
-            raise EngineError(f"OpenDSS has no solution at {case.describe(int(judge.rows[order[0]]), anchor)}.")
-        points, phases = self._gauges(typical.tangent)
+        middle = np.argsort(np.abs(states.load - states.load.mean()) + 1e6 * (judge.hours == 0))[:1]
         none = np.zeros(len(states), dtype=bool)
-        found = expand(case.pool, case.network, batch, space.probes, Wanted(weights, none, none, points, phases))
-        # An hour with no solution has no weight, so any figures will do for it.
-        hours = [expansion or next(filter(None, found)) for expansion in found]
-        self._hessian = typical.hessian[np.ix_(space.probe, space.probe)]
-        slope = np.array([hour.gradient[space.probe] for hour in hours]).T
-        self._slope = slope - self._hessian @ held
-        self._idle = np.array([h.metrics[SOURCE_KW] for h in hours]) - ((slope + self._slope) * held).sum(axis=0) / 2
+
+        def expanded(weights: Floats) -> tuple[_Surface, list[Expansion]]:
+            one = Wanted(weights[middle], ~none[:1], ~none[:1])
+            typical = expand(case.pool, case.network, batch.take(middle), space.probes, one)[0]
+            if typical is None or typical.hessian is None or typical.tangent is None:
+                raise EngineError(f"OpenDSS has no solution at {case.describe(int(judge.rows[middle[0]]), anchor)}.")
+            wanted = Wanted(weights, none, none, *self._gauges(typical.tangent))
+            found = expand(case.pool, case.network, batch, space.probes, wanted)
+            # An hour with no solution has no weight, so any figures will do for it.
+            hours = [expansion or next(filter(None, found)) for expansion in found]
+            hessian = typical.hessian[np.ix_(space.probe, space.probe)]
+            strength = weights.sum(axis=1) / weights[middle].sum()
+            at_anchor = np.array([hour.gradient[space.probe] for hour in hours]).T
+            slope = at_anchor - hessian @ held * strength
+            values = (weights * [hour.metrics for hour in hours]).sum(axis=1)
+            return _Surface(values - ((at_anchor + slope) * held).sum(axis=0) / 2, slope, hessian, strength), hours
+
+        self._source, hours = expanded(np.eye(METRICS)[[SOURCE_KW] * len(states)])
+        self._objective = None if self._for_money else expanded(judge.weights)[0]
         self._pu = np.array([hour.pu for hour in hours]).T - self._d_pu @ held
         self._current = np.array([hour.current for hour in hours]).T - self._d_current @ held
+        self.bounded = self._for_money and space.size == len(space.buses) and self._price.min() >= 0
         self._sizes, self.coarse = self._size_axes()
         self._shapes: dict[tuple[int, ...], tuple[Floats, Table]] = {}
 
@@ -129,9 +152,8 @@ class Lattice:
         kinds = tuple(space.kind[variables].tolist())
         kw, terms = self._combinations(kinds)
         outputs = self._outputs[variables]
-        i, j = np.triu_indices(len(variables))
-        bend = self._hessian[variables[i], variables[j], None] * outputs[i] * outputs[j]
-        source = terms @ np.vstack([self._idle, self._slope[variables] * outputs, bend]).astype(np.float32)
+        source = self._source.table(variables, outputs, terms)
+        worth = self._objective and self._objective.table(variables, outputs, terms)
         fixed = kw @ space.cost[variables] + np.where(self._within_caps(buses, variables, kw), 0, np.inf)
         # Most plans are ruled out by their caps, or by the bound on their total kW.
         plans = np.flatnonzero(fixed < np.inf)
@@ -144,7 +166,7 @@ class Lattice:
         shape = [len(self._sizes[kind]) for kind in kinds]
 
         def values(barred: Any) -> Floats:
-            return fixed[plans] + self._dispatched(source, barred, lambda t: _switch(t, shape, modes)[plans])
+            return fixed[plans] + self._dispatched(source, barred, lambda t: _switch(t, shape, modes)[plans], worth)
 
         # Leaving the feeder's limits out gives a bound, at a fraction of the cost.
         found = values(None)
@@ -185,22 +207,32 @@ class Lattice:
             barred[:, 0] = False  # with nothing running the feeder is as it was
         return np.ascontiguousarray(barred.T) if barred.any() else None
 
-    def _dispatched(self, source: Table, barred: Any, switch: Callable[[Table], Table], floor: bool = False) -> Floats:
-        """Return the least that each plan pays, with the hours of reverse flow spent where they earn most."""
-        price = self._price.astype(np.float32)
+    def _dispatched(
+        self, source: Table, barred: Any, switch: Callable[[Table], Table], worth: Table = None, *, floor: bool = False
+    ) -> Floats:
+        """Return the least that each plan pays, with the hours of reverse flow spent where they earn most.
+
+        With `worth`, return its sum over that dispatch instead. It rides along as the imaginary part of the
+        cost, since NumPy orders complex numbers by their real parts first.
+        """
         penalty = np.float32(100 * np.abs(self._price).max() * self.space.unit_kw)
-        free = source * price if barred is None else np.where(barred, penalty, source * price)
+        free = source * self._price.astype(np.float32)
+        refused: Any = penalty
+        if worth is not None:
+            free, refused = free + 1j * worth, np.complex64(complex(penalty, 100 * self._judge.loss_value))
+        free = free if barred is None else np.where(barred, refused, free)
         allowed = self._judge.allowed
         if allowed.min() >= 24:
-            return switch(free).sum(axis=-1, dtype=np.float64)  # type: ignore[no-any-return]
-        forward = switch(np.maximum(free, 0) if floor else np.maximum(free, (source < 0) * (2 * penalty) - penalty))
-        paid: Floats = forward.sum(axis=-1, dtype=np.float64)
-        if allowed.max() > 0:
+            paid = switch(free).sum(axis=-1, dtype=np.result_type(free, np.float64))
+        else:
+            forward = switch(np.maximum(free, 0) if floor else np.where(source < 0, refused, free))
+            paid = forward.sum(axis=-1, dtype=np.result_type(free, np.float64))
+        if allowed.max() > 0 and allowed.min() < 24:
             gains = (forward - switch(free)).reshape(*forward.shape[:-1], -1, 24)
             gains.sort(axis=-1)
             spent = (np.arange(24)[::-1] < allowed[:, None]).ravel().astype(np.float32)
             paid -= gains.reshape(forward.shape) @ spent
-        return paid
+        return np.asarray(paid if worth is None else paid.imag)
 
     def bounds(self, sets: Ints) -> Floats:
         """Return a lower bound on the value of each set's plans."""
@@ -216,15 +248,15 @@ class Lattice:
         Returns the totals and a (sets, totals) table, or None where no such bound holds.
         """
         space = self.space
-        if space.size != len(space.buses) or self._price.min() < 0:
+        if not self.bounded:
             return None
         totals = np.unique(self._combinations((0,) * sets.shape[1])[0].sum(axis=1).round(6))
-        ridge = 1e-6 * self._hessian.diagonal().mean() * np.eye(sets.shape[1])
-        inverse = np.linalg.inv(self._hessian[sets[:, :, None], sets[:, None, :]] + ridge)
-        slope = self._slope[sets]
+        ridge = 1e-6 * self._source.hessian.diagonal().mean() * np.eye(sets.shape[1])
+        inverse = np.linalg.inv(self._source.hessian[sets[:, :, None], sets[:, None, :]] + ridge)
+        slope = self._source.slope[sets]
         pulled = inverse @ slope
         offset = totals[:, None] * self._outputs[0] + pulled.sum(axis=1)[:, None]
-        least = self._idle - (slope * pulled).sum(axis=1) / 2
+        least = self._source.idle - (slope * pulled).sum(axis=1) / 2
         source = least[:, None] + offset**2 / (2 * inverse.sum(axis=(1, 2)))[:, None, None]
         paid = self._dispatched(
             source.astype(np.float32), None, lambda table: np.minimum.accumulate(table, axis=1), floor=True

@@ -19,7 +19,7 @@ from dgsim.search.judge import NO_SOLUTION, REVERSE, Judge, Trial
 from dgsim.search.space import Space
 
 _CUTS_AT_ONCE = 3
-_MAX_SLACK = {False: 0.004, True: 0.001}  # for loading and for reverse flow, which tap steps hardly move
+_MAX_SLACK = {False: 0.008, True: 0.001}  # for loading and for reverse flow, which tap steps hardly move
 
 
 class Cut(NamedTuple):
@@ -40,8 +40,8 @@ class Quadratic:
         self._anchor = space.vector(anchor)
         self._aims = judge.aims()
         states = case.states.take(judge.rows)
-        outputs = space.outputs(states)
-        self._outputs = dict(zip(judge.rows.tolist(), outputs, strict=True))
+        self._outputs = space.outputs(case.states)
+        outputs = self._outputs[judge.rows]
         # Curvature changes little from state to state, so one typical state supplies it for all.
         strength = judge.weights[:, LOSS_KW] + judge.weights[:, SOURCE_KW]
         strength = np.maximum(strength if strength.any() else judge.weights.sum(axis=1), 0)
@@ -59,6 +59,8 @@ class Quadratic:
         self.hessian: Floats = moments[np.ix_(space.kind, space.kind)] * curvature[np.ix_(space.probe, space.probe)]
         slope = space.cost + sum(e.gradient[space.probe] * outputs[i, space.kind] for i, e in solved)
         value = sum(float(judge.weights[i] @ e.metrics) for i, e in solved) + case.cost(anchor)
+        known = judge.trials.get(anchor)
+        value = known.value if known is not None and known.feasible else value  # which may have been solved in order
         bend = self.hessian @ self._anchor
         self.gradient: Floats = slope - bend
         self.constant = float(value - slope @ self._anchor + bend @ self._anchor / 2)
@@ -86,7 +88,7 @@ class Quadratic:
 
     def cut_from(self, trial: Trial) -> Cut | None:
         """Return a cut through what OpenDSS found for a rejected plan, with some room to spare."""
-        if trial.row == NO_SOLUTION or trial.state not in self._outputs or not self._tangents:
+        if trial.row == NO_SOLUTION or not self._tangents:
             return None
         load = self._judge.case.states.load
         nearest = min(self._tangents, key=lambda s: (s != trial.state, abs(load[s] - load[trial.state])))

@@ -80,7 +80,8 @@ def _confirmed(judge: Judge, plan: Plan, savings: Floats, plans: Sequence[Plan])
 
     leaders = np.argsort(-savings, kind="stable")[:_CONFIRMED]
     found = value(plan) - np.array([value(plans[bus]) for bus in leaders])
-    leaders, found = leaders[found > 0], found[found > 0]
+    gaining = (found > 0) & (savings[leaders] > 0)
+    leaders, found = leaders[gaining], found[gaining]
     if len(leaders):
         # The rest are scaled alike, so that the model's optimism cannot lift them above the leaders.
         savings = savings * (found / savings[leaders]).min()

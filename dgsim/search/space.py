@@ -171,6 +171,10 @@ class Space:
         """Return a plan with every size times a factor, as near as sizes allow."""
         return self.plan(np.arange(self.size), np.minimum(self.vector(plan) * factor, self.upper))
 
+    def at_its_edge(self, plan: Plan) -> bool:
+        """Say whether a size has run to the end of the range that stands in for no limit."""
+        return any(plant.kw > 0.95 * _UNBOUNDED * self.unit_kw for plant in plan)
+
     def below(self, variable: int, kw: float) -> float:
         """Return the largest size that is not above `kw`; negative if there is none."""
         grid = self.grids[variable % len(self.kinds)]

@@ -48,7 +48,7 @@ class Switched:
         left_out = ""
         ranked = self.swapping(lattice)
         count, size = len(self._space.buses), self._space.most_buses
-        if math.comb(count, size) * lattice.cells() <= _LISTING_CELLS * (4 if self._space.size == count else 1):
+        if math.comb(count, size) * lattice.cells() <= _LISTING_CELLS * (4 if lattice.bounded else 1):
             ranked = self._scored(lattice, np.concatenate(list(every_set(count, size))), ranked, _RESCORED)
         else:
             left_out = f"the {math.comb(count, size):,} sets of sites were too many to list, so sites were swapped"

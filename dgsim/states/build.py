@@ -25,6 +25,7 @@ class Timeline:
     states: States
     peak: States  # one state: the first year's highest load
     years: int
+    warnings: list[str]
 
 
 def build_states(study: Study, sources: Sources, shapes: tuple[Floats, Floats] | None, has_pv: bool) -> Timeline:
@@ -34,7 +35,13 @@ def build_states(study: Study, sources: Sources, shapes: tuple[Floats, Floats] |
     climate = None
     if sources.weather is not None and (chosen or with_sun):
         climate = Climate(study, sources.weather, chosen, with_sun)
-    hours = _hours(study, sources, shapes, climate)
+    warnings: list[str] = []
+    hours = _hours(study, sources, shapes, climate, warnings)
+    if abs((total := sum(study.load.hours or [HOURS_PER_YEAR])) - HOURS_PER_YEAR) > 0.5:
+        warnings.append(
+            f"load.hours add up to {total:,.0f}, not 8,760, so every yearly figure covers only those hours. Add a "
+            "level for the rest, if that is not meant."
+        )
     if study.states.method == "hourly":
         year = _with_levels(hours, study)
     else:
@@ -44,10 +51,12 @@ def build_states(study: Study, sources: Sources, shapes: tuple[Floats, Floats] |
     heaviest = _with_levels(hours.take(np.array([hours.load.argmax()])), study)
     peak = replace(heaviest.take(np.array([heaviest.load.argmax()])), sun_kw_m2=np.full(1, np.nan))
     years = study.economics.years if study.economics else 1
-    return Timeline(_over_horizon(study, year, years), _grown(study, peak, 1), years)
+    return Timeline(_over_horizon(study, year, years), _grown(study, peak, 1), years, warnings)
 
 
-def _hours(study: Study, sources: Sources, shapes: tuple[Floats, Floats] | None, climate: Climate | None) -> States:
+def _hours(
+    study: Study, sources: Sources, shapes: tuple[Floats, Floats] | None, climate: Climate | None, warnings: list[str]
+) -> States:
     """Return the simultaneous curves in time order: a day if all of them repeat daily, else a year."""
     hourly = study.states.method == "hourly"
     scalar = study.load.profile != "model" and not sources.classes
@@ -62,6 +71,12 @@ def _hours(study: Study, sources: Sources, shapes: tuple[Floats, Floats] | None,
     period = study.states.period if hourly else "auto"
     if period == "day" and not np.array_equal(days[2][1:], days[2][:-1]):
         raise problem(study, "states.period", 'the model\'s yearly shapes cannot be cut to one "day". Remove the key.')
+    if period == "day" and not repeats:
+        warnings.append(
+            'states.period = "day" averages the year into one mean day, which has no windy, sunny or light-load '
+            "extremes. Loss reads low, and a plan that keeps the limits here may break them in the real year. "
+            'Evaluate it with period = "year" before relying on it.'
+        )
     length = 24 if period == "day" or (period == "auto" and repeats) else HOURS_PER_YEAR
     scale, total, components, weather, sun, price, *own = (
         (d[0] if repeats else d.mean(axis=0)) if length == 24 else np.concatenate([c] * (length // len(c)))
