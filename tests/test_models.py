@@ -5,6 +5,7 @@ import os
 import stat
 from pathlib import Path
 
+import numpy as np
 import opendssdirect
 import psutil
 import pytest
@@ -63,6 +64,50 @@ def test_dead_islands_are_left_out_and_their_load_reported(tmp_path, cut):
     assert set(dgsim.run(firm_study(master)).plan["bus"]) == {"n1", "n2"}
     with pytest.raises(dgsim.InputError, match="not energised"):
         dgsim.run(firm_study(master, search={"candidates": ["n3"]}))
+
+
+def test_an_open_delta_is_measured_between_phases_on_its_windings_rating(tmp_path):
+    bank = "".join(
+        f"New Transformer.t{n} phases=1 buses=[n1.{n} od.{n}.{n + 1}] kvs=[6.351 4.16] kvas=[500 500] xhl=6\n"
+        for n in (1, 2)
+    )
+    master = toy(tmp_path, bank + "New Load.od bus1=od conn=delta kv=4.16 kw=700 vminpu=0.7", bases="")
+    dss = plain(master)
+    dss.Circuit.SetActiveBus("od")
+    expected = np.abs(np.array(dss.Bus.VLL()).view(complex)) / 4160
+    table = dgsim.evaluate(firm_study(master), []).voltages.query("bus == 'od'")
+    assert table["phase"].tolist() == ["AB", "BC", "CA"] and table["vm_pu"].tolist() == pytest.approx(
+        expected, abs=1e-6
+    )
+
+
+def test_a_stated_base_that_the_loads_share_is_kept(tmp_path):
+    extra = "New Transformer.t buses=[n1 lv] kvs=[11 0.433] kvas=[300 300] xhl=4\nNew Load.lv bus1=lv kv=0.4 kw=20"
+    master = toy(tmp_path, extra)
+    found = dgsim.check(master)
+    assert found["vmax_pu"] == pytest.approx(voltages(plain(master)).max(), abs=1e-6) and warned(found, "vmax_pu")
+
+
+def test_a_phase_that_only_a_load_feeds_is_dead(tmp_path):
+    found = dgsim.check(toy(tmp_path, "New Load.wrong bus1=tap conn=delta kv=11 kw=90"))
+    assert found["vmin_pu"] > 0.9 and found["candidates"] == 3 and warned(found, "unserved", "Load.wrong")
+
+
+def test_a_one_phase_feeder_has_candidates(tmp_path):
+    master = tmp_path / "swer.dss"
+    master.write_text(
+        "New Circuit.swer phases=1 bus1=s.1 basekv=19.1\nNew Line.a phases=1 bus1=s.1 bus2=a.1 r1=2 r0=2 length=30\n"
+        "New Load.a phases=1 bus1=a.1 kv=19.1 kw=100 pf=1\n"
+    )
+    assert dgsim.run(firm_study(master)).plan["kw"].tolist() == pytest.approx([100], abs=1)
+
+
+def test_settings_left_on_are_reported_and_a_long_solve_is_skipped(tmp_path):
+    ending = BASES + "Set %growth=5 year=3\nSelect Load.n1\n? Load.n2.kw\n~ kw=700\nSolve mode=yearly number=35040"
+    found = dgsim.check(toy(tmp_path, bases=ending))
+    assert warned(found, "35,040", "skipped") and warned(found, "Yearly mode") and warned(found, "Year=3")
+    assert found["load_kw"] == pytest.approx(2450 * 1.05**2)
+    assert found["source_kw"] == pytest.approx(found["load_kw"] + found["loss_kw"], abs=0.01)
 
 
 def test_a_floating_line_is_refused_by_name(tmp_path):
@@ -180,6 +225,7 @@ def test_a_second_definition_changes_the_first(tmp_path):
         ("New Capacitor.c bus1=n3 kv=11 xl=2\n~ cmatrix=[5 | 0 5 | 0 0 5]", r"line 13.*cmatrix"),
         ("New Generator.g bus1=n3 kv=11 usermodel=mine.dll", "DLL"),
         ("Set cktmodel=positive", "positive-sequence"),
+        ("Set loadmodel=admittance", "LoadModel=Powerflow"),
     ],
 )
 def test_a_bad_model_is_refused_with_its_place(tmp_path, extra, words):

@@ -31,6 +31,10 @@ CONTROLS = {
     "New CapControl.c capacitor=c element=Line.l2 type=kvar on=300 off=-150\n",
     "volt-var": PV + "New XYCurve.vv npts=4 xarray=[0.5 0.98 1.02 1.5] yarray=[1 1 -1 -1]\n"
     "New InvControl.vv mode=voltvar vvc_curve1=vv\n",
+    "volt-watt": PV + "New XYCurve.vw npts=3 xarray=[0.5 1 1.06] yarray=[1 1 0.2]\n"
+    "New InvControl.vw mode=voltwatt voltwatt_curve=vw\n",
+    "open tie": REGULATOR + "New Line.tie bus1=n3 bus2=sub linecode=main length=7 units=km\n"
+    "New SwtControl.tie switchedobj=Line.tie normal=open action=open\n",
     "fuse": "New TCC_Curve.quick npts=2 c_array=[1 10] t_array=[1 0.1]\n"
     "New Fuse.f monitoredobj=Line.spur fusecurve=quick ratedcurrent=28\n",
     "voltage-holding generator": "New Generator.old bus1=n2 kv=11 kw=300 model=3 vpu=0.99 maxkvar=900 minkvar=-900\n",
@@ -47,7 +51,7 @@ def test_every_state_starts_from_the_control_state_that_the_script_leaves(tmp_pa
     master = toy(tmp_path, CONTROLS[name])
     states = dgsim.evaluate(at_levels(master), [("n3", "firm", 1100)]).states
     fresh = [loss_kw(plain(master, generator("g", "n3", 1100), f"set loadmult={level}")) for level in LEVELS]
-    assert states["loss_kw"].tolist() == pytest.approx(fresh, rel=2e-3 if name == "volt-var" else 1e-5)
+    assert states["loss_kw"].tolist() == pytest.approx(fresh, rel=1e-5)
 
 
 def test_a_large_generator_holds_its_power_and_power_factor_at_high_voltage(tmp_path):

@@ -118,7 +118,7 @@ class Case:
             raise problem(
                 self.study,
                 "search.candidates",
-                "the model has no energised three-phase bus but the source. List the buses to consider.",
+                "the model has no energised bus but the source. Check it with dgsim check.",
             )
         return list(dict.fromkeys(sites))
 

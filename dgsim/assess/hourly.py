@@ -127,11 +127,10 @@ def _stretch(case: Case, plan: Plan, span: slice) -> Stretch:
 def _dispatched(case: Case, plan: Plan, spans: Sequence[slice], stage: str) -> Iterator[Operation]:
     modes = [case.study.resource[plant.resource].switching for plant in plan]
     switching = {element: mode for element, mode in zip(case.elements(plan), modes, strict=True) if mode != "none"}
-    carries_state = case.network.steps or bool(case.loaded.reloads)
     jobs = []
     for span in spans:
         allowed = case.reversal.allowed[span.start // 24 : span.stop // 24].astype(int).tolist()
-        dispatcher = Dispatcher(switching, allowed if case.reversal.limited else None, carries_state)
+        dispatcher = Dispatcher(switching, allowed if case.reversal.limited else None, case.network.remembers)
         jobs.append((replace(_stretch(case, plan, span), year=0), dispatcher))
     distinct, order = _once_each(jobs)
     operations = list(case.pool.map(operate_in_engine, distinct, _report(case, stage, len(distinct))))

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import json
 from typing import NamedTuple
 
 from dgsim.engine.loader import Dss, Setup, enabled, property_of
+from dgsim.inputs.syntax import quote
 
 # These keep state that the engine offers no way to reset, short of loading the model again.
 _HIDDEN_STATE = ("InvControl", "ExpControl", "StorageController", "GenDispatcher", "UPFC", "ESPVLControl")
+_SWITCH = {0: "closed", 1: "open", 2: "closed"}
+_SLOW_RELOAD = 20_000  # in units of about a microsecond
 _VOLTAGE_HOLDING = 3
 _CONTROLS_OFF = -1
 
@@ -42,8 +46,27 @@ class Controls:
         self.steps = bool(self.regulators or self._capacitors)
         self._reversible = [r for r in self.regulators if _can_reverse(dss, r)]
         devices = (dss.Fuses, dss.Reclosers, dss.Relays, dss.SwtControls) if acting else ()
-        self._switched = sorted({device.SwitchedObj() or device.MonitoredObj() for kind in devices for device in kind})
+        switched = {(device.SwitchedObj() or device.MonitoredObj()).lower() for kind in devices for device in kind}
+        self._restarts: list[str] = []  # commands that put back what taps and steps do not cover
+        for switch in dss.SwtControls if acting else ():
+            if switch.State() != switch.Action() and not switch.IsLocked():
+                # It acts in every solve, after the regulators have had their first turn.
+                switched.discard(switch.SwitchedObj().lower())
+                edit = f"Edit {quote('SwtControl.' + switch.Name())}"
+                self._restarts += [
+                    f"{edit} state={_SWITCH[switch.State()]}",
+                    f"{edit} action={_SWITCH[switch.Action()]}",
+                ]
+        self._switched = sorted(switched)
         self.hidden = _hidden_state(dss, setup, acting)
+        script = setup.script
+        self.reload_effort = 8 * len(script.commands) + sum(map(len, [*script.commands, *script.data.values()])) // 6
+        # After a Solve in the script the inverters start from its answer, which only a reload gives exactly.
+        may_restart = self.reload_effort > _SLOW_RELOAD or not any(c.startswith("solve") for c in script.commands)
+        if "InvControl" in self.hidden and may_restart and (restarts := _volt_var_restarts(dss)):
+            self.hidden.remove("InvControl")
+            self._restarts += restarts
+        self.remembers = bool(self.steps or self.hidden or self._restarts)
         self.start = self.position()
         self._switches = self._switch_states()
 
@@ -60,6 +83,13 @@ class Controls:
             capacitors.Idx(index)
             states.append(tuple(capacitors.States().tolist()))
         return Position(tuple(taps), tuple(states))
+
+    def restart(self, *, moved: bool) -> None:
+        """Put every control back as the script leaves it, short of the hidden ones."""
+        for command in self._restarts:
+            self._dss.Text.Command(command)
+        if moved:
+            self.move_to(self.start)
 
     def move_to(self, position: Position) -> None:
         """Set the taps and capacitor steps."""
@@ -137,6 +167,21 @@ def _switched_capacitors(dss: Dss) -> list[int]:
 def _can_reverse(dss: Dss, regulator: Regulator) -> bool:
     element = f"RegControl.{regulator.control}"
     return any(property_of(dss, element, key).lower()[:1] in "yt" for key in ("reversible", "cogen"))
+
+
+def _volt_var_restarts(dss: Dss) -> list[str]:
+    """Return commands that make volt-var controls forget their last solve; none if any is of another kind."""
+    commands = []
+    for pv in enabled(dss, "PVSystem"):
+        dss.Circuit.SetActiveElement(pv)
+        key = "kvar" if "kvar" in json.loads(dss.Element.ToJSON()) else "pf"
+        commands.append(f"Edit {quote(pv)} kvar=0 {key}={property_of(dss, pv, key)}")
+    for control in enabled(dss, "InvControl"):
+        mode, both, listed = (property_of(dss, control, key).lower() for key in ("mode", "combimode", "derlist"))
+        if mode != "voltvar" or both or "storage." in listed or not listed:
+            return []
+        commands.append(f"Edit {quote(control)} derlist={listed}")  # naming its inverters anew clears its memory
+    return commands
 
 
 def _hidden_state(dss: Dss, setup: Setup, acting: bool) -> list[str]:

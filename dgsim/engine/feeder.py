@@ -34,6 +34,7 @@ _LOOSE_TOLERANCE = 1e-5  # for models whose rounding noise lies above the usual 
 _REUSE_FACTORS = 2  # keep the matrix's pattern across tap changes: half the time, the same answer
 _WHOLE_MATRIX = 2
 _POSITIVE_SEQUENCE = 1
+_ADMITTANCE = 2
 
 
 class Conditions(NamedTuple):
@@ -72,6 +73,7 @@ class Feeder:
         self._wanted: tuple[Connection, ...] = ()
         self._guess: Complexes | None = None
         self.warnings = [*setup.script.warnings, *self._first_load()]
+        self.warnings += loader.leftovers(dss)
         self.commands = loader.study_commands(dss, setup)
         self.load_mult: float = dss.Solution.LoadMult()
         self._configure()
@@ -84,7 +86,7 @@ class Feeder:
         self._irradiance = [pv.Irradiance() for pv in dss.PVsystems]
         self._order = dss.Circuit.YNodeOrder()
         self.status = self._solve_as_written()
-        self.network = survey(dss, setup.script, self.wiring, self.volts().copy(), self.controls.steps)
+        self.network = survey(dss, setup.script, self.wiring, self.volts().copy(), self.controls)
         if not self.network.points:
             raise InputError(f"{setup.script.master}: no bus is energised. Check the source's kV, pu and bus.")
         self._guess = self.network.volts
@@ -129,8 +131,8 @@ class Feeder:
         """Put the controls back as the script leaves them."""
         if self._spoiled or (self._used and self.controls.hidden) or (self._moved and self.controls.left_a_mark()):
             self._reload()
-        elif self._moved:
-            self.controls.move_to(self.controls.start)
+        elif self._used:
+            self.controls.restart(moved=self._moved)
         self._moved = False
 
     def return_to(self, position: Position) -> None:
@@ -269,6 +271,11 @@ class Feeder:
         self.install(self._wanted)
 
     def _refuse_unfit(self) -> None:
+        if self.dss.Solution.LoadModel() == _ADMITTANCE:
+            raise InputError(
+                f"{self.setup.script.master}: with LoadModel=Admittance, OpenDSS's generators do not hold their "
+                'power. Remove that setting, or add feeder.commands = ["Set LoadModel=Powerflow"].'
+            )
         if self.dss.Settings.CktModel() == _POSITIVE_SEQUENCE:
             raise InputError(
                 f"{self.setup.script.master}: this is a positive-sequence model (CktModel=Positive), and dgsim "

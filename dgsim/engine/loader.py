@@ -23,6 +23,7 @@ _DUPLICATE = 266
 _STATIC_CONTROLS, _CONTROLS_OFF = 0, -1
 _SNAPSHOT = 0
 _EXEMPT = 2
+_LONG_RUN = 100_000  # steps x nodes
 _WIDE_BAND = "vminpu=0.6 vmaxpu=1.4"
 
 
@@ -99,7 +100,13 @@ def run_script(dss: Dss, script: Script, scratch: Path, frequency_hz: float = 60
         if script.origins[index][0] == STUDY_COMMANDS:
             _refuse_missing_target(dss, command, script.where(index))
         try:
-            run(command)
+            if command.startswith("solve") and _is_long_run(dss, command):
+                warnings.append(
+                    f"{script.where(index)}: this Solve of {dss.Solution.Number():,} time steps was skipped, so "
+                    "controls start from where they stood before it. Remove it from the master."
+                )
+            else:
+                run(command)
         except Exception as error:
             if error_number(error) is None:
                 raise
@@ -110,6 +117,13 @@ def run_script(dss: Dss, script: Script, scratch: Path, frequency_hz: float = 60
             'redirects to "New Circuit".'
         )
     return warnings
+
+
+def _is_long_run(dss: Dss, solve: str) -> bool:
+    """Apply a Solve's options, and say whether it would then run a long time series."""
+    dss.Text.Command("set" + solve.removeprefix("solve"))
+    steps = dss.Solution.Number() * (dss.Solution.Mode() != _SNAPSHOT)
+    return bool(steps > 100 and steps * (60 + dss.Circuit.NumNodes()) > _LONG_RUN)
 
 
 def _refuse_missing_target(dss: Dss, command: str, where: str) -> None:
@@ -137,6 +151,8 @@ def _recover(dss: Dss, error: Exception, command: str, where: str) -> str:
         return f"{where}: {words[1].value} is defined twice, and the second changes the first. Rename one."
     if number == CONTROLS_HUNT:
         return f"{where}: the script's own Solve ran out of control iterations. Raise its MaxControlIter."
+    if verb(command) == "?":
+        return f"{where}: a query failed ({message}). Remove it."
     if verb(command) in ("buscoords", "latlongcoords"):
         return f"{where}: some coordinates could not be read ({message}). Correct the file to draw the map."
     raise InputError(f"{where}: OpenDSS refused this command: {command[:200]}\n{message}\nCorrect that line.")
@@ -162,6 +178,22 @@ def property_of(dss: Dss, element: str, name: str) -> str:
     """Return a property of a circuit element as text."""
     dss.Circuit.SetActiveElement(element)
     return str(dss.Properties.Value(name))
+
+
+def leftovers(dss: Dss) -> list[str]:
+    """Return warnings about settings that the script leaves on."""
+    warnings = []
+    if dss.Solution.Mode() != _SNAPSHOT:
+        warnings.append(
+            f"The script leaves OpenDSS in {dss.Solution.ModeID()} mode, but peak load here is a snapshot. To get "
+            "the same in plain OpenDSS, Set mode=snapshot after the master, or run check.dss."
+        )
+    if dss.Solution.Year():
+        warnings.append(
+            f"The script sets Year={dss.Solution.Year()}, so OpenDSS grows the loads before the study's own growth "
+            "does. Load totals here assume the default %Growth. Set Year=0 if that is not meant."
+        )
+    return warnings
 
 
 def study_commands(dss: Dss, setup: Setup) -> list[str]:

@@ -91,6 +91,8 @@ class Network:
     fixed_load_kw: float  # the part that no multiplier moves
     counts: dict[str, int]
     steps: bool  # regulators or switched capacitors move the voltage in steps
+    remembers: bool  # some control carries its state from one hour to the next
+    reload_effort: int  # what each state costs beyond its power flow, where the model must be loaded again
     frequency_hz: float
     warnings: tuple[str, ...]
 
@@ -137,7 +139,10 @@ class Network:
         # A low-voltage network behind a stub of medium voltage has no other primary.
         if len(primary) <= 2 and len(low) > 3 * len(primary):
             return low
-        return primary or [b.name for b in three]
+        if three:
+            return primary or [b.name for b in three]
+        live = [b for i, b in enumerate(self.buses) if b.phases and i not in self.sources]
+        return [b.name for b in live if b.kv_ln > 1] or [b.name for b in live]
 
     def connect(self, label: str) -> Connection:
         """Fit a generator to a bus, or to the phases that the label names, as in "14.2"."""

@@ -10,10 +10,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from dgsim.arrays import Complexes, Floats, Ints
+from dgsim.arrays import Complexes, Ints
+from dgsim.engine.controls import Controls
 from dgsim.engine.loader import Dss, enabled, names_of
 from dgsim.engine.network import ROOT3, Branch, Bus, Network
-from dgsim.engine.wiring import Element, Wiring, Zone
+from dgsim.engine.wiring import Element, Wiring, Zone, fed_places
 from dgsim.inputs.script import Script
 
 _ENERGISED_PU = 0.35  # neutrals and dead conductors sit far below it, a working phase far above
@@ -39,7 +40,7 @@ def system_admittance(dss: Dss) -> sp.csc_matrix[np.complex128]:
     return matrix
 
 
-def survey(dss: Dss, script: Script, wiring: Wiring, volts: Complexes, steps: bool) -> Network:
+def survey(dss: Dss, script: Script, wiring: Wiring, volts: Complexes, controls: Controls) -> Network:
     """Describe the circuit from its solution as written."""
     warnings: list[str] = []
     buses = _buses(dss, wiring, volts, warnings)
@@ -75,7 +76,9 @@ def survey(dss: Dss, script: Script, wiring: Wiring, volts: Complexes, steps: bo
         load_kvar=load_kvar,
         fixed_load_kw=fixed_kw,
         counts={kind: count for kind in _COUNTED if (count := _count(dss, kind))},
-        steps=steps,
+        steps=controls.steps,
+        remembers=controls.remembers,
+        reload_effort=controls.reload_effort * bool(controls.hidden),
         frequency_hz=dss.Solution.Frequency(),
         warnings=tuple(warnings),
     )
@@ -95,8 +98,9 @@ def _buses(dss: Dss, wiring: Wiring, volts: Complexes, warnings: list[str]) -> l
         name, _, number = node.rpartition(".")
         indexes[bus_index[name]][int(number)] = int(order[position])
     magnitude_kv = np.abs(volts) / 1000
-    nominal = [_nominal_kv(zone, magnitude_kv[list(indexes[zone.head].values())]) for zone in wiring.zones]
+    nominal = [_nominal_kv(zone, volts / 1000) for zone in wiring.zones]
     grounded = _grounded(dss, wiring, indexes, volts, nominal)
+    fed = fed_places(dss, wiring, len(volts))
     buses, rebased = [], []
     for i, name in enumerate(names):
         dss.Circuit.SetActiveBusi(i)
@@ -105,13 +109,13 @@ def _buses(dss: Dss, wiring: Wiring, volts: Complexes, warnings: list[str]) -> l
         derived = False
         if zone >= 0:
             live_kv = _ENERGISED_PU * nominal[zone]
-            phases = tuple(n for n, place in sorted(indexes[i].items()) if magnitude_kv[place] > live_kv)
-            if not grounded[zone] and len(phases) == 2 and {1, 2, 3} <= indexes[i].keys():
+            phases = tuple(n for n, p in sorted(indexes[i].items()) if fed[p] and magnitude_kv[p] > live_kv)
+            if not grounded[zone] and len(phases) == 2 and all(fed[indexes[i].get(n, 0)] for n in (1, 2, 3)):
                 phases = (1, 2, 3)  # one corner of a floating delta may sit near ground
             derived = bool(phases) and not _fits(kv_ln, wiring.zones[zone], nominal[zone])
             if derived:
+                rebased.append(f"{name} ({nominal[zone] * ROOT3:.4g} kV, not {kv_ln * ROOT3:.4g})")
                 kv_ln = nominal[zone]
-                rebased.append(f"{name} ({kv_ln * ROOT3:.4g} kV)")
         neutral = min((n for n in indexes[i] if n > 3 and n not in phases), default=0)
         x, y = (dss.Bus.X(), dss.Bus.Y()) if dss.Bus.Coorddefined() else (math.nan, math.nan)
         is_grounded = zone < 0 or grounded[zone]
@@ -138,15 +142,15 @@ def _solution_places(dss: Dss, count: int) -> Ints:
     return np.asarray(order)
 
 
-def _nominal_kv(zone: Zone, head_kv: Floats) -> float:
-    """Read the feeding winding's rating in the way that agrees with the solved voltage."""
-    live = head_kv[head_kv > 0.3 * head_kv.max()]
-    rating = zone.ratings_kv[0]
-    if not len(live):
+def _nominal_kv(zone: Zone, kv: Complexes) -> float:
+    """Return a zone's voltage to neutral, from the rating of what feeds it and how that is connected."""
+    if zone.across is None:
         return zone.nominals_kv_ln[0]
-    solved = float(np.median(live))
-    readings = [kv for kv in zone.nominals_kv_ln[:3] if rating / 2.01 < kv < rating * 1.01]
-    return min(readings, key=lambda kv: abs(math.log(kv / solved)))
+    ends = np.abs(kv[list(zone.across)])
+    if zone.rating_kv < 1 and ends.min() < 0.1 * ends.max():  # a neutral that is numbered like a phase
+        return zone.rating_kv
+    split_phase = zone.rating_kv < 1 and abs(kv[zone.across[0]] - kv[zone.across[1]]) > 0.97 * ends.sum()
+    return zone.rating_kv / (2 if split_phase else ROOT3)
 
 
 def _fits(base_kv: float, zone: Zone, nominal_kv: float) -> bool:
@@ -236,19 +240,22 @@ def _has_default_rating(dss: Dss, element: Element, stated: set[str]) -> bool:
 
 def _loads(dss: Dss, buses: list[Bus], volts: Complexes, warnings: list[str]) -> tuple[float, float, float]:
     live = {bus.index[phase] for bus in buses for phase in bus.phases}
-    multiplier = dss.Solution.LoadMult()
+    multiplier, year = dss.Solution.LoadMult(), dss.Solution.Year()
+    growth = (1 + dss.Solution.PctGrowth() / 100) ** (year - 1) if year else 1
     total = 0j
     fixed_kw = unserved_kw = 0.0
     unserved = []
     for load in dss.Loads:
         is_fixed = load.Status() != 0
-        power = complex(load.kW(), load.kvar()) * (1 if is_fixed else multiplier)
-        if live.isdisjoint(dss.CktElement.NodeRef().tolist()):
+        power = complex(load.kW(), load.kvar()) * growth * (1 if is_fixed else multiplier)
+        places = dss.CktElement.NodeRef().tolist()
+        phases = places if load.IsDelta() and load.Phases() > 1 else places[: load.Phases()]
+        served = 1.0 if load.Phases() == 1 and not live.isdisjoint(places) else np.mean([p in live for p in phases])
+        if served < 1:
             unserved.append(f"Load.{load.Name()}")
-            unserved_kw += power.real
-        else:
-            total += power
-            fixed_kw += power.real * is_fixed
+            unserved_kw += power.real * (1 - served)
+        total += power * float(served)
+        fixed_kw += power.real * served * is_fixed
     if unserved:
         warnings.append(
             f"{unserved_kw:,.1f} kW of load is unserved, on dead nodes: {some(unserved)}. It causes no loss, so "
@@ -259,4 +266,4 @@ def _loads(dss: Dss, buses: list[Bus], volts: Complexes, warnings: list[str]) ->
             f"{fixed_kw:,.1f} kW of load has status=fixed or exempt, and follows neither the load profile nor "
             "growth. Set status=variable on loads that should."
         )
-    return total.real, total.imag, fixed_kw
+    return float(total.real), float(total.imag), float(fixed_kw)

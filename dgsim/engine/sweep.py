@@ -167,7 +167,7 @@ def solve_batches(feeder: Feeder, batches: Sequence[Batch], ceilings: Floats) ->
 
 def solve_effort(network: Network) -> int:
     """Return the rough cost of one power flow, in units of about a microsecond."""
-    return 60 + network.nodes * (8 if network.steps else 1)
+    return 60 + network.nodes * (8 if network.steps else 1) + network.reload_effort
 
 
 def states_per_task(network: Network) -> int:

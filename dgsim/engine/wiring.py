@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections import defaultdict, deque
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import coo_matrix
+from scipy.sparse.csgraph import connected_components
 
-from dgsim.arrays import Ints
+from dgsim.arrays import Bools, Ints
 from dgsim.engine.loader import Dss, enabled, property_of
 from dgsim.engine.network import ROOT3
 
@@ -24,6 +26,7 @@ class Element:
     position: int  # in the engine's list of power delivery elements
     buses: tuple[int, ...]
     places: Ints  # (terminals, conductors): each conductor's place in the solution
+    nodes: Ints  # and its node number
     phases: int
     normal_amps: float
     length_km: float
@@ -36,8 +39,9 @@ class Zone:
     """Buses joined with no transformer between them."""
 
     head: int
-    ratings_kv: list[float] = field(default_factory=list)  # of the source or winding that feeds it
-    nominals_kv_ln: list[float] = field(default_factory=list)  # every rating that touches it
+    rating_kv: float  # of the source or winding that feeds it
+    nominals_kv_ln: list[float]  # every rating that touches it, the feeding one first
+    across: tuple[int, int] | None = None  # the places of a one-phase winding's ends, if both are phases
     solid: bool = True  # known to be grounded, without a test
 
 
@@ -64,7 +68,7 @@ def trace(dss: Dss, bus_index: dict[str, int]) -> Wiring:
         if wiring.zone[bus] < 0:
             wiring.sources.append(bus)
             wiring.zone[bus] = len(wiring.zones)
-            wiring.zones.append(Zone(bus, [kv], [kv / ROOT3 if dss.CktElement.NumPhases() > 1 else kv]))
+            wiring.zones.append(Zone(bus, kv, [kv / ROOT3 if dss.CktElement.NumPhases() > 1 else kv]))
     touching = defaultdict(list)
     for element in elements:
         if not element.is_open:
@@ -96,6 +100,12 @@ def trace(dss: Dss, bus_index: dict[str, int]) -> Wiring:
         for bus, kv in zip(element.buses, element.winding_kv, strict=False):
             if wiring.zone[bus] >= 0:
                 wiring.zones[wiring.zone[bus]].nominals_kv_ln += _readings(kv, element.phases)
+    # A 433 V winding may feed a 400 V system, and only the loads say so.
+    for load in dss.Loads:
+        zone = wiring.zone[bus_index[dss.CktElement.BusNames()[0].partition(".")[0].lower()]]
+        kv = load.kV() / (ROOT3 if load.Phases() > 1 or load.IsDelta() else 1)
+        if zone >= 0 and kv > 0 and kv not in wiring.zones[zone].nominals_kv_ln:
+            wiring.zones[zone].nominals_kv_ln.append(kv)
     return wiring
 
 
@@ -111,7 +121,25 @@ def _zone_fed_by(element: Element, start: int, bus: int, wiring: Wiring) -> Zone
     one_phase_to_ground = element.phases == 1 and 0 in element.places[winding]
     upstream_grounded = wiring.zones[wiring.zone[start]].solid
     solid = one_phase_to_ground and (upstream_grounded or kv < 1)
-    return Zone(bus, [kv], _readings(kv, element.phases), solid)
+    between_phases = element.phases == 1 and all(1 <= node <= 3 for node in element.nodes[winding, :2])
+    across = (int(element.places[winding, 0]), int(element.places[winding, 1])) if between_phases else None
+    return Zone(bus, kv, _readings(kv, element.phases), across, solid)
+
+
+def fed_places(dss: Dss, wiring: Wiring, count: int) -> Bools:
+    """Say of each place whether conductors join it to a source. A load can back-feed one that they do not."""
+    links: list[Sequence[int]] = []
+    for element in wiring.elements:
+        places = element.places
+        if not element.is_open:
+            links += [(places.max(), p) for p in places.ravel()] if element.winding_kv else places[:2].T.tolist()
+    first, second = np.array([link for link in links if all(link)], dtype=np.int64).reshape(-1, 2).T
+    labels = connected_components(coo_matrix((np.ones(len(first)), (first, second)), (count, count)), directed=False)[1]
+    sources = []
+    for source in enabled(dss, "Vsource"):
+        dss.Circuit.SetActiveElement(source)
+        sources += [place for place in dss.CktElement.NodeRef() if place]
+    return np.isin(labels, labels[sources])
 
 
 def _series_elements(dss: Dss, bus_index: dict[str, int]) -> list[Element]:
@@ -147,6 +175,7 @@ def _series_elements(dss: Dss, bus_index: dict[str, int]) -> list[Element]:
                 position[name.lower()],
                 tuple(bus_index[bus.partition(".")[0].lower()] for bus in active.BusNames()),
                 np.array(active.NodeRef(), dtype=np.int64).reshape(terminals, -1),
+                np.array(active.NodeOrder(), dtype=np.int64).reshape(terminals, -1),
                 phases,
                 active.NormalAmps(),
                 length_km,

@@ -24,7 +24,7 @@ _OUTPUT = frozenset(
         *("formedit", "alignfile", "top", "vdiff", "summary", "di_plot", "comparecases", "yearlycurves"),
         *("visualize", "closedi", "_showcontrolqueue", "addbusmarker", "clearbusmarkers", "uuids"),
         *("cvrtloadshapes", "exportoverloads", "exportvviolations", "giscoords", "comhelp", "connect"),
-        *("disconnect", "wait", "abort", "newactor", "clone", "?", "get", "//"),
+        *("disconnect", "wait", "abort", "newactor", "clone", "get", "//"),
     }
 )
 # Options that open programs, write files or start threads, with the shortest form that means each.

@@ -81,7 +81,7 @@ class Judge:
         self.trials: dict[Plan, Trial] = {}
         self._leaders: list[tuple[float, int, Trial]] = []
         self._order = itertools.count()
-        remembers = case.hourly and (case.network.steps or bool(case.loaded.reloads))
+        remembers = case.hourly and case.network.remembers
         self._in_order = remembers and len(case.states) * solve_effort(case.network) < BUDGET / 100
         self.effort = 0
         self.lessons = 0
@@ -90,6 +90,10 @@ class Judge:
         self.cut_short = ""  # why the winner may not be the method's best
         self._suspect: int | None = None
         self._failed_sweeps = 0
+        # Among discrete plans a margin could shut out the best one, so cheap sweeps are simply repeated.
+        affordable = BUDGET // (_PLAN_EFFORT + len(case.states) * solve_effort(case.network))
+        self._patient = affordable > 2 * _MAX_FAILED_SWEEPS and all(r.unit_kw for r in case.study.resource)
+        self._max_failures = min(affordable, 60) if self._patient else _MAX_FAILED_SWEEPS
 
     @property
     def _no_worse(self) -> bool:
@@ -265,7 +269,8 @@ class Judge:
         self._suspect = int(states[0]) if len(states) else None
         # An hour's taps depend on the hours before it, and with tap steps each plan fails somewhere
         # new. Either way the state alone does not teach enough, so the rows get a margin too.
-        if case.network.steps and not self._in_order and (case.hourly or self._failed_sweeps > 1):
+        repeated = self._failed_sweeps > (self._max_failures // 2 if self._patient else 1)
+        if case.network.steps and not self._in_order and (case.hourly or repeated):
             margin = 1.2 * excess + _MARGIN_PU * (self._failed_sweeps - 1) / row_weights(case.network)[broken]
             # The bare feeder must stay feasible, or there would be nothing to fall back on.
             self.ceilings[broken] = np.maximum(self.ceilings[broken] - margin, self._start[broken] + TOLERANCE)
@@ -291,7 +296,7 @@ class Judge:
     def conclude(self, search_again: Callable[[], None], shrink: Callable[[Plan, float], Plan]) -> Trial | None:
         """Return the best plan that holds in every state, searching again while a final sweep fails."""
         reason = "its best plans kept failing in states outside the guide set, so the last was scaled down"
-        for _ in range(_MAX_FAILED_SWEEPS):
+        for _ in range(self._max_failures):
             best = self._best_in_any_time()
             if best is None:
                 return None
