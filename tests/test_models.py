@@ -175,6 +175,12 @@ def test_an_accented_bus_still_matches_in_plan_dss(tmp_path, encoding):
     dss = plain(master, f'redirect "{result.save(tmp_path / "out") / "plan.dss"}"')
     assert dss.Circuit.NumBuses() == 5
     assert loss_kw(dss) == pytest.approx(mean_kw(result), rel=1e-6)
+    hourly = dgsim.simulate(
+        firm_study(master, load={"levels": [0.5]}, feeder={"model": master, "commands": ["Load.peña.kw=90"]}), result
+    )
+    assert loss_kw(plain(hourly.save(tmp_path / "h") / "check.dss", solve=False)) == pytest.approx(
+        mean_kw(hourly), rel=1e-6
+    )
     assert dgsim.load_result(tmp_path / "out").plan["bus"].tolist() == ["peña"]
 
 

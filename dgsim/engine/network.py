@@ -61,9 +61,9 @@ class Connection:
             "model=1 status=fixed vminpu=0.5 vmaxpu=1.5"
         )
 
-    def terminal(self, spelling: str | None = None) -> str:
+    def terminal(self) -> str:
         """Return the bus with its nodes, as OpenDSS writes them."""
-        return ".".join([spelling or self.bus, *map(str, self.nodes)])
+        return ".".join([self.bus, *map(str, self.nodes)])
 
 
 @dataclass(frozen=True)

@@ -128,11 +128,13 @@ def _zone_fed_by(element: Element, start: int, bus: int, wiring: Wiring) -> Zone
 
 def fed_places(dss: Dss, wiring: Wiring, count: int) -> Bools:
     """Say of each place whether conductors join it to a source. A load can back-feed one that they do not."""
-    links: list[Sequence[int]] = []
+    links: list[list[int]] = []
     for element in wiring.elements:
         places = element.places
         if not element.is_open:
-            links += [(places.max(), p) for p in places.ravel()] if element.winding_kv else places[:2].T.tolist()
+            links += (
+                [[int(places.max()), int(p)] for p in places.ravel()] if element.winding_kv else places[:2].T.tolist()
+            )
     first, second = np.array([link for link in links if all(link)], dtype=np.int64).reshape(-1, 2).T
     labels = connected_components(coo_matrix((np.ones(len(first)), (first, second)), (count, count)), directed=False)[1]
     sources = []

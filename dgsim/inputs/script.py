@@ -62,15 +62,18 @@ class Script:
         """Name the file and line of a command."""
         return _place(*self.origins[index])
 
-    def spelling(self, name: str) -> tuple[str, str]:
-        """Return a name as the model's own files spell it, and the encoding to write it in."""
-        if not name.isascii():
-            pattern = re.compile(rf"(?<!\w){re.escape(name)}(?!\w)", re.IGNORECASE)
-            for command, (file, _) in zip(self.commands, self.origins, strict=True):
-                if match := pattern.search(command):
-                    encoding = self.encodings.get(file, "utf-8")
-                    return match[0], "utf-8" if encoding.startswith("utf") else encoding
-        return name, "utf-8"
+    def encode(self, command: str) -> bytes:
+        """Return a command for plain OpenDSS, with each accented name in the model's own spelling and bytes."""
+        parts = re.split(r"(\w*[^\x00-\x7f]\w*)", command)
+        return b"".join(part.encode() if part.isascii() else self._spelled(part) for part in parts)
+
+    def _spelled(self, word: str) -> bytes:
+        pattern = re.compile(rf"(?<!\w){re.escape(word)}(?!\w)", re.IGNORECASE)
+        for command, (file, _) in zip(self.commands, self.origins, strict=True):
+            if match := pattern.search(command):
+                encoding = self.encodings.get(file, "utf-8")
+                return match[0].encode("utf-8" if encoding.startswith("utf") else encoding)
+        return word.encode()
 
 
 def read_script(master: Path, commands: Sequence[str] = (), commands_folder: Path | None = None) -> Script:

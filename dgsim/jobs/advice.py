@@ -18,6 +18,8 @@ def about_model(loaded: Loaded, solutions: Sequence[Snapshot]) -> list[str]:
     """Return warnings from the model's make-up, and from some of its solutions."""
     network = loaded.network
     warnings = []
+    if not network.load_kw:
+        warnings.append("The model has no load, so generation can only add loss. Redirect to its loads.")
     if default := [network.branches[i].name for i in network.rated if network.branches[i].default_rating]:
         warnings.append(
             f"{len(default):,} lines have OpenDSS's default rating of 400 A: {some(default)}. Their loading is a "

@@ -55,8 +55,6 @@ def check(model: str | PathLike[str]) -> dict[str, Any]:
     if solved is not None:
         rows = np.concatenate([-solved.pu, solved.pu, solved.loading])
         warnings += advice.about_limits(network, rows, written_ceilings(LimitsSection(), network), no_worse=True)
-    if not network.load_kw:
-        warnings.append("The model has no load, so generation can only add loss. Redirect to its loads.")
     summary = record.feeder_summary(network) | {
         "model": script.master,
         "load_kvar": network.load_kvar,

@@ -21,11 +21,13 @@ def rated_power(case: Case, plan: Plan) -> list[complex]:
 def plan_script(case: Case, plan: Plan) -> bytes:
     """Return plan.dss. Each bus is written in the bytes that the model's own files use for it."""
     lines = [b"! The plan, at rated output after efficiency. Redirect this file after the model's master."]
+    lines.append(
+        b"! OpenDSS's default tolerance is loose. To match dgsim closely, also Set tolerance=1e-7 maxiter=200."
+    )
     for plant, element, power in zip(plan, case.elements(plan), rated_power(case, plan), strict=True):
-        spelling, encoding = case.script.spelling(plant.site.bus)
-        bus = quote(plant.site.terminal(spelling))
+        bus = quote(plant.site.terminal())
         line = f"New {element} bus1={bus} {plant.site.properties()} kw={power.real:.10g} kvar={power.imag:.10g}"
-        lines.append(line.encode(encoding))
+        lines.append(case.script.encode(line))
     return b"\n".join(lines) + b"\n"
 
 
@@ -33,12 +35,14 @@ def check_script(case: Case) -> bytes:
     """Return check.dss: the first year's peak load, with the plan at rated output."""
     scale, clock, _ = case.timeline.peak.conditions()[0].tolist()
     derived = [bus for bus in case.network.buses if bus.derived]
-    lines = [
+    head = [
         "! The study's peak-load case with the plan at rated output, for plain OpenDSS.",
         "! voltages.csv, flows.csv and check in result.json hold dgsim's solution of it.",
         "Clear",
         f"Set DefaultBaseFrequency={case.loaded.default_hz:g}",
         f"Redirect {quote(case.script.master)}",
+    ]
+    lines = [
         *case.script.further_commands,
         *case.loaded.commands,
         "MakeBusList" if derived else "",
@@ -48,4 +52,4 @@ def check_script(case: Case) -> bytes:
         "" if math.isnan(clock) else f"Set hour={clock:.0f} sec=0",
         "Solve",
     ]
-    return "".join(f"{line}\n" for line in lines if line).encode()
+    return b"\n".join([*(line.encode() for line in head), *map(case.script.encode, filter(None, lines)), b""])
