@@ -13,6 +13,7 @@ import numpy as np
 
 from dgsim.assess.plan import Plan
 from dgsim.search.judge import BUDGET, Judge, Trial
+from dgsim.search.nudging import nudge
 from dgsim.search.program import Program, Solution
 from dgsim.search.quadratic import Cut, Quadratic
 from dgsim.search.ranking import Ranking
@@ -24,6 +25,7 @@ _MAX_ROUNDS = 12
 _MAX_BUSES = 800
 _MAX_VARIABLES = 3000
 _MAX_BOUND_VARIABLES = 2100
+_FEW_STATES = 12
 _SMALL_SPACE = 200_000
 _STEP_JITTER = 0.025  # two tap steps move the loss behind them by about this share
 # By whether controls step. A regulator that leaves its end stop defeats any margin, hence the last.
@@ -49,6 +51,8 @@ class Exhaustive:
         self._error = 0.0  # the largest gap between model and OpenDSS among good plans, this round
         self._shortfall = 0.0  # how much worse than the model's plan its last correction was
         self._costly = judge.plan_effort * 100 > BUDGET
+        # Over few states tap steps do not average out, and a plan just across one can be the best.
+        self._jumpy = self._steps and len(judge.rows) <= _FEW_STATES and not (self._costly or space.discrete.all())
         self._repaired: set[frozenset[str]] = set()
         self.verdict = Verdict("the search was stopped before it had ranked every plan")
         self._polished: set[tuple[frozenset[str], int]] = set()
@@ -79,6 +83,10 @@ class Exhaustive:
             self._anchor = (judge.best() or best).plan
         else:
             self._look_further(ranking, mending)
+        if self._jumpy:
+            by_buses = {self._whole.buses_of(trial.plan): trial for trial in reversed(judge.ranked())}
+            for trial in sorted(by_buses.values(), key=lambda trial: trial.value)[:3]:
+                nudge(judge, self._whole, trial, BUDGET / 50)
         self._anchor = best.plan if (best := judge.best()) else self._anchor
         if not mending:
             self._conclude(ranking)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from dgsim.search.dispatch_judge import DispatchJudge
 from dgsim.search.exhaustive import Verdict
 from dgsim.search.judge import BUDGET
 from dgsim.search.lattice import Lattice
+from dgsim.search.nudging import nudge
 from dgsim.search.space import Buses, Space
 
 _LISTING_CELLS = 2.5e9
@@ -61,7 +61,7 @@ class Switched:
         self._solve_best(ranked, max(4, BUDGET // judge.plan_effort))
         if lattice.coarse:
             left_out = left_out or "only some of the sizes were tabulated, and the best plan then refined"
-            self._refine()
+            nudge(judge, self._space, judge.best(), 2 * BUDGET)
         self.verdict = Verdict(left_out, closest=self._leader())
 
     def _leader(self) -> Plan:
@@ -122,22 +122,3 @@ class Switched:
             if trial.feasible:
                 errors.append(trial.value - value)
                 self._error = max(errors) - min(errors)
-
-    def _refine(self) -> None:
-        """Nudge each size of the best plan up and down in OpenDSS."""
-        judge, space = self._judge, self._space
-        allowance = judge.effort + 2 * BUDGET
-        for share in (0.08, 0.04, 0.02, 0.01, 0.005):
-            start = None
-            while (best := judge.best()) is not None and best is not start and judge.effort < allowance:
-                start = best
-                for plan in _nudged(space, best.plan, share * space.unit_kw):
-                    judge.trial(plan)
-
-
-def _nudged(space: Space, plan: Plan, step_kw: float) -> Iterator[Plan]:
-    x = space.vector(plan)
-    for variable in np.flatnonzero(x).tolist():
-        more = space.above(variable, x[variable] + step_kw) if space.discrete[variable] else x[variable] + step_kw
-        for kw in (min(more, space.upper[variable]), max(x[variable] - step_kw, 0)):
-            yield space.plan(np.arange(space.size), np.where(np.arange(space.size) == variable, kw, x))
