@@ -174,11 +174,12 @@ class Bench:
         )
 
     def hosting_8500(self) -> Iterator[Row]:
-        ours, _, seconds = self._hosting(self._master("8500*/Master.dss"), [0.3, 1.0], 12)
+        ours, solves, seconds = self._hosting(self._master("8500*/Master.dss"), [0.3, 1.0], 12)
         yield Row(
             f"IEEE 8500, hosting capacity of {ours['candidates']} buses at two load levels",
             "3 x plain bisection, timed on a sample",
-            f"{seconds / ours['seconds']:.1f} x ({ours['seconds']:.0f} against {seconds:,.0f} s)",
+            f"{seconds / ours['seconds']:.1f} x ({ours['seconds']:.0f} against {seconds:,.0f} s), with "
+            f"{ours['power_flows'] / solves:.2f} of its power flows",
             seconds / ours["seconds"] >= 3,
         )
 
