@@ -322,7 +322,6 @@ def test_a_fault_in_a_figure_costs_only_that_figure(searched, monkeypatch):
 def test_the_manuals_example_redraws_the_map(searched, tmp_path, monkeypatch):
     manual = (Path(__file__).parents[1] / "docs" / "report.md").read_text(encoding="utf-8")
     searched.save(tmp_path / "demo-results")
-    (tmp_path / "docs" / "images").mkdir(parents=True)
     monkeypatch.chdir(tmp_path)
     exec("\n".join(re.findall(r"```python\n(.*?)```", manual, re.S)), {})
-    assert (tmp_path / "docs" / "images" / "demo-map.png").stat().st_size > 5000
+    assert (tmp_path / "demo-map.png").stat().st_size > 5000

@@ -52,10 +52,18 @@ def assert_same(result, expected):
 
 
 def engines(parent=None):
-    children = (parent or psutil.Process()).children(recursive=True)
-    return [
-        child for child in children if child.status() != psutil.STATUS_ZOMBIE and "serve" in "".join(child.cmdline())
-    ]
+    found = []
+    for child in (parent or psutil.Process()).children(recursive=True):
+        with contextlib.suppress(psutil.Error):  # it may end while it is looked at
+            found += [child] * ("serve" in "".join(child.cmdline()))
+    return found
+
+
+def has_ended(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
 
 
 def wait_until(condition):
@@ -102,8 +110,8 @@ def stall(stage, done, total):
     if stage.startswith(sys.argv[3]) and done >= int(sys.argv[4]):
         print("stalled", flush=True)
         time.sleep(100)
-    elif stage.startswith(sys.argv[3]) and done == int(sys.argv[4]) - 2:
-        time.sleep(0.6)
+    elif stage == "Solving the base case":
+        time.sleep(0.6)  # long enough for the next reply to be committed
 dgsim.run(sys.argv[1], out=sys.argv[2], workers=1, progress=stall)
 """
 
@@ -118,7 +126,7 @@ def test_a_killed_client_resumes_to_the_undisturbed_result(folder, tmp_path, com
         assert client.stdout.readline() == "stalled\n"
         orphans = engines(psutil.Process(client.pid))
         client.kill()
-    wait_until(lambda: not any(p.is_running() and p.status() != psutil.STATUS_ZOMBIE for p in orphans))
+    wait_until(lambda: all(map(has_ended, orphans)))
     replies, trials = kept(out)
     assert replies > 0 and (trials > count) == (method == "optuna")
     assert dgsim.load_result(out).summary == earlier.summary
