@@ -223,6 +223,16 @@ def test_any_objective_agrees_with_brute_force_under_hours_of_reverse_flow(tmp_p
     assert len(best.plan) == 1 and found.plan.equals(best.plan)
 
 
+@pytest.mark.parametrize("limits", [{"max_reverse_hours": 3}, {"vmax_pu": 1.001}, {"max_loading": 0.5}])
+def test_a_plant_that_pays_grows_to_its_hosting_capacity(tmp_path, limits):
+    search = {"objective": "npv", "candidates": ["n3"]}
+    study = wind_study(tmp_path, toy(tmp_path), "none", limits=limits, search=search)
+    study = study.replace(resource=[{"kind": "wind", "profile": tmp_path / "wind.csv"}], economics={"years": 20})
+    size = dgsim.run(study).plan["kw"][0]
+    assert dgsim.evaluate(study, [("n3", "wind", size)]).feasible
+    assert not dgsim.evaluate(study, [("n3", "wind", 1.001 * size)]).feasible
+
+
 def test_a_mean_day_cut_from_a_year_carries_a_warning(greensboro):
     sections = {"weather": {"file": greensboro}, "states": {"method": "hourly", "period": "day"}}
     result = dgsim.evaluate(firm_study("ieee33", resource=[{"kind": "wind"}], **sections), [])

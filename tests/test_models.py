@@ -13,6 +13,7 @@ from feeders import BASES, REGULATOR, SHARED, TOY, firm_study, loss_kw, mean_kw,
 
 import dgsim
 from dgsim.inputs import caps, script
+from dgsim.jobs.inspection import write_first_study
 
 
 def contents(folder):
@@ -296,6 +297,13 @@ def test_init_writes_a_study_that_runs_and_never_overwrites(tmp_path, command):
     (tmp_path / "study.toml").write_text("mine")
     assert command("init", "ieee33").returncode == 2
     assert (tmp_path / "study.toml").read_text() == "mine"
+
+
+def test_a_model_whose_voltage_is_set_for_the_peak_starts_with_a_peak_study(tmp_path):
+    master = toy(tmp_path, "Vsource.source.pu=1.045\nNew Capacitor.c bus1=n3 kv=11 kvar=900")
+    assert warned(dgsim.check(master), "30%", "no control")
+    write_first_study(str(master), tmp_path / "s.toml")
+    assert dgsim.Study.from_file(tmp_path / "s.toml").load.profile == "peak"
 
 
 FEEDERS = {

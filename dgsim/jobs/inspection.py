@@ -20,7 +20,7 @@ from dgsim.engine.loader import Setup
 from dgsim.engine.pool import Pool
 from dgsim.engine.shapes import read_shapes
 from dgsim.engine.snapshot import describe, snapshot
-from dgsim.engine.sweep import Batch, sweep
+from dgsim.engine.sweep import VMAX, Batch, sweep
 from dgsim.errors import InputError
 from dgsim.inputs.script import read_script
 from dgsim.inputs.sections import LimitsSection
@@ -43,7 +43,8 @@ def check(model: str | PathLike[str]) -> dict[str, Any]:
         loaded = pool.call(describe)
         network = loaded.network
         conditions = np.array([Conditions(level) for level in _LEVELS])
-        status = sweep(pool, network, Batch((), conditions, np.zeros((len(_LEVELS), 0), complex)), None).status
+        levels = sweep(pool, network, Batch((), conditions, np.zeros((len(_LEVELS), 0), complex)), None)
+        status, highest = levels.status, levels.figures[:, VMAX]
         solved = pool.call(snapshot, Conditions()) if status[0] == SOLVED else None
     warnings = [
         f"At {', '.join(f'{level:.0%}' for level in _LEVELS[status == failure])} of the load as written "
@@ -55,6 +56,13 @@ def check(model: str | PathLike[str]) -> dict[str, Any]:
     if solved is not None:
         rows = np.concatenate([-solved.pu, solved.pu, solved.loading])
         warnings += advice.about_limits(network, rows, written_ceilings(LimitsSection(), network), no_worse=True)
+    set_for_peak = not network.steps and highest[0] <= LimitsSection().vmax_pu < highest[-1]
+    if set_for_peak:
+        warnings.append(
+            f"At {_LEVELS[-1]:.0%} of the load the voltage reaches {highest[-1]:.4f} pu and no control acts on it, so "
+            "over a year no generation may be acceptable. If taps or capacitors are fixed for the peak, give them "
+            "their controls."
+        )
     summary = record.feeder_summary(network) | {
         "model": script.master,
         "load_kvar": network.load_kvar,
@@ -62,7 +70,7 @@ def check(model: str | PathLike[str]) -> dict[str, Any]:
         "levels_kv": sorted({float(f"{bus.kv_ln * math.sqrt(3):.4g}") for bus in network.buses if bus.phases})[::-1],
         "elements": network.counts,
         "candidates": len(network.default_candidates()),
-        "solves_at_every_level": bool((status == SOLVED).all()),
+        "suits_a_year": bool((status == SOLVED).all() and not set_for_peak),
         "loss_kw": solved and solved.loss_kw,
         "source_kw": solved and solved.source_kw,
         "vmin_pu": solved and solved.pu.min(),
@@ -143,7 +151,7 @@ def write_first_study(model: str, path: Path) -> None:
     text = _FIRST_STUDY.format(
         model=json.dumps(name, ensure_ascii=False),
         load_kw=found["load_kw"],
-        profile=json.dumps(profile if found["solves_at_every_level"] else "peak").ljust(15),
+        profile=json.dumps(profile if found["suits_a_year"] else "peak").ljust(15),
         unit_kw=f"{unit_kw:g}".ljust(15),
         max_kw=f"{unit_kw * math.ceil(0.6 * load_kw / unit_kw):g}".ljust(16),
         candidates=found["candidates"],

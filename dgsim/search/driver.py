@@ -95,8 +95,8 @@ def search(case: Case, objective: Callable[[Outcome], float] | None = None, log:
         with contextlib.suppress(OutOfTime):
             judge.trial(())
         winner = judge.conclude(again, space.scaled)
-        if winner is not None and _is_rounding(winner.plan, space) and judge.confirm(judge.trial(())):
-            winner = judge.trial(())
+        if winner is not None and _is_rounding(winner, judge, space) and judge.confirm(judge.trials[()]):
+            winner = judge.trials[()]
         outcome, ranked = winner and winner.outcome, judge.ranked()
     left_out = method.verdict.left_out
     if timed_out or judge.cut_short:
@@ -162,10 +162,13 @@ def _method(
     return method, method.run
 
 
-def _is_rounding(plan: Plan, space: Space) -> bool:
-    """Say whether a plan is only the sliver that fits inside the tolerance of a limit already reached."""
-    sliver = 0 < sum(plant.kw for plant in plan) < min(2e-3 * space.unit_kw, 0.5 * space.upper.min())
-    return sliver and not space.discrete.any() and not space.case.violations(space.case.base)
+def _is_rounding(winner: Trial, judge: Judge, space: Space) -> bool:
+    """Say whether a plan beats nothing only by noise, or by a sliver within a limit's tolerance."""
+    nothing = judge.trials.get(())
+    if not winner.plan or nothing is None or not nothing.feasible:
+        return False
+    sliver = sum(plant.kw for plant in winner.plan) < min(2e-3 * space.unit_kw, 0.5 * space.upper.min())
+    return (sliver and not space.discrete.any()) or abs(nothing.value - winner.value) < 1e-6 * judge.loss_value
 
 
 def _in_the_way(judge: Judge, space: Space) -> Plan | None:

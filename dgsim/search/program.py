@@ -49,7 +49,7 @@ class Program:
         self.model, self.space, self._slack = model, model.space, slack
         space = self.space
         unit = space.unit_kw
-        self.scale = max(float(model.hessian.diagonal().mean()) * unit**2, 0.02 * np.abs(model.gradient).max() * unit)
+        self.scale = max(float(model.hessian.diagonal().mean()) * unit**2, np.abs(model.gradient).max() * unit)
         self.scale = self.scale or 1.0
         self.hessian = np.zeros((space.size + 1, space.size + 1))
         self.hessian[:-1, :-1] = model.hessian * (unit**2 / self.scale)
@@ -87,7 +87,9 @@ class Program:
                 blocks = block_diag(*(part.matrix for part in local), np.zeros((0, 1)))
                 rows = np.vstack([rows, blocks])
                 high = np.concatenate([high, *(part.high / self.space.unit_kw for part in local)])
-            parts = variables, self.hessian[columns[:, None], columns], self.gradient[columns], rows, high
+            # A price on the first bit of breach keeps it at zero, however much the objective would gain.
+            gradient = np.append(self.gradient[variables], 1)
+            parts = variables, self.hessian[columns[:, None], columns], gradient, rows, high
             self._prepared = buses, self._cuts, parts
         return self._prepared[2]
 
@@ -104,6 +106,7 @@ class Program:
         upper = np.concatenate([self.upper[variables] if high is None else high / unit, (_FAR,), row_high + 1e-10])
         lower = np.full(len(upper), -_FAR)
         lower[:count] = 0 if low is None else low / unit - 1e-10
+        lower[count] = 0
         self.work += 40 + count**2 / 5 + count**3 / 500 + len(row_high) * count / 50
         rows = np.ascontiguousarray(rows)
         x, value, status, info = daqp.solve(
