@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 import numpy as np
 
@@ -31,6 +31,10 @@ class Finding:
     value: float
     bound: float
     state: str = ""
+
+    def as_record(self) -> dict[str, object]:
+        """Return it as result.json holds it."""
+        return asdict(self) | {"text": str(self)}
 
     def __str__(self) -> str:
         if self.limit == "convergence":

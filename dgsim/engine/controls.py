@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from typing import NamedTuple
 
-from dgsim.engine.loader import Dss, Setup, enabled, property_of
+from dgsim.engine.loader import CONTROLS_OFF, Dss, Setup, enabled, property_of
 from dgsim.inputs.syntax import quote
 
 # These keep state that the engine offers no way to reset, short of loading the model again.
@@ -13,7 +13,6 @@ _HIDDEN_STATE = ("InvControl", "ExpControl", "StorageController", "GenDispatcher
 _SWITCH = {0: "closed", 1: "open", 2: "closed"}
 _SLOW_RELOAD = 20_000  # in units of about a microsecond
 _VOLTAGE_HOLDING = 3
-_CONTROLS_OFF = -1
 
 
 class Regulator(NamedTuple):
@@ -40,7 +39,7 @@ class Controls:
 
     def __init__(self, dss: Dss, setup: Setup) -> None:
         self._dss = dss
-        acting = dss.Solution.ControlMode() != _CONTROLS_OFF
+        acting = dss.Solution.ControlMode() != CONTROLS_OFF
         self.regulators = _regulators(dss) if acting else []
         self._capacitors = _switched_capacitors(dss) if acting else []
         self.steps = bool(self.regulators or self._capacitors)

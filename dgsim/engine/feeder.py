@@ -146,11 +146,8 @@ class Feeder:
     def solve_on(self, conditions: Conditions, power: Sequence[complex], *, advance: bool = False) -> int:
         """Solve from the present control state. To `advance` also charges storage over the hour."""
         dss = self.dss
-        generators, solution = dss.Generators, dss.Solution
-        for unit, output in zip(self._units, power, strict=True):
-            generators.Idx(unit)
-            generators.kW(output.real)
-            generators.kvar(output.imag)
+        solution = dss.Solution
+        self._set_power(power)
         solution.LoadMult(self.load_mult * conditions.scale)
         if self.setup.shapes != "off":
             # OpenDSS stamps an hour by its end, and Solve moves the clock on before it solves.
@@ -168,10 +165,7 @@ class Feeder:
 
     def solve_frozen(self, power: Sequence[complex]) -> int:
         """Change the generators' output and solve again before any control can act."""
-        for unit, output in zip(self._units, power, strict=True):
-            self.dss.Generators.Idx(unit)
-            self.dss.Generators.kW(output.real)
-            self.dss.Generators.kvar(output.imag)
+        self._set_power(power)
         self.dss.YMatrix.LoadsNeedUpdating(True)
         return self._run(self.dss.Solution.SolveNoControl)
 
@@ -206,6 +200,13 @@ class Feeder:
             self.dss.Generators.Idx(unit)
             found.append(-complex(*self.dss.CktElement.TotalPowers()[:2]))
         return found
+
+    def _set_power(self, power: Sequence[complex]) -> None:
+        generators = self.dss.Generators
+        for unit, output in zip(self._units, power, strict=True):
+            generators.Idx(unit)
+            generators.kW(output.real)
+            generators.kvar(output.imag)
 
     def _vector(self, pointer: Any) -> Complexes:
         return np.frombuffer(self.dss.dss_ffi.buffer(pointer, 16 * len(self._order) + 16), dtype=np.complex128)

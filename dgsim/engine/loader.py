@@ -20,7 +20,7 @@ MAX_ITERATIONS = 200
 MAX_CONTROL_ITERATIONS = 200
 CONTROLS_HUNT = 485
 _DUPLICATE = 266
-_STATIC_CONTROLS, _CONTROLS_OFF = 0, -1
+_STATIC_CONTROLS, CONTROLS_OFF = 0, -1
 _SNAPSHOT = 0
 _EXEMPT = 2
 _LONG_RUN = 100_000  # steps x nodes
@@ -214,8 +214,8 @@ def study_commands(dss: Dss, setup: Setup) -> list[str]:
         commands += [
             f"Edit {quote('Capacitor.' + c.Name())} states=[{' '.join(map(str, c.States()))}]" for c in dss.Capacitors
         ]
-        commands.append(f"Set controlmode={'off' if solution.ControlMode() == _CONTROLS_OFF else 'static'}")
-    elif solution.ControlMode() not in (_STATIC_CONTROLS, _CONTROLS_OFF):
+        commands.append(f"Set controlmode={'off' if solution.ControlMode() == CONTROLS_OFF else 'static'}")
+    elif solution.ControlMode() not in (_STATIC_CONTROLS, CONTROLS_OFF):
         commands.append("Set controlmode=static")
     commands.append(
         f"Set tolerance={TOLERANCE} maxiterations={max(solution.MaxIterations(), MAX_ITERATIONS)} "

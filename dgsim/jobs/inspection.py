@@ -17,6 +17,7 @@ import dsscases
 from dgsim.assess.limits import written_ceilings
 from dgsim.engine.feeder import FAILURES, REMEDIES, SOLVED, Conditions
 from dgsim.engine.loader import Setup
+from dgsim.engine.network import ROOT3
 from dgsim.engine.pool import Pool
 from dgsim.engine.shapes import read_shapes
 from dgsim.engine.snapshot import describe, snapshot
@@ -67,7 +68,7 @@ def check(model: str | PathLike[str]) -> dict[str, Any]:
         "model": script.master,
         "load_kvar": network.load_kvar,
         "frequency_hz": network.frequency_hz,
-        "levels_kv": sorted({float(f"{bus.kv_ln * math.sqrt(3):.4g}") for bus in network.buses if bus.phases})[::-1],
+        "levels_kv": sorted({float(f"{bus.kv_ln * ROOT3:.4g}") for bus in network.buses if bus.phases})[::-1],
         "elements": network.counts,
         "candidates": len(network.default_candidates()),
         "suits_a_year": bool((status == SOLVED).all() and not set_for_peak),

@@ -6,7 +6,6 @@ import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
-from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
@@ -234,7 +233,7 @@ def _searched(case: Case, found: Found, own_objective: bool) -> PlanResult:
         obstacles = case.violations(found.closest) or case.violations(case.base)
         summary["search"]["closest"] = {
             "plan": rows,
-            "violations": [asdict(f) | {"text": str(f)} for f in obstacles],
+            "violations": [f.as_record() for f in obstacles],
         }
         summary["with_plan"]["feasible"] = False
         in_the_way = f" The closest, with {in_words(rows)}, breaks {obstacles[0]}." if obstacles else ""

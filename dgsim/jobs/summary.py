@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -29,7 +28,7 @@ from dgsim.engine.sweep import (
 )
 from dgsim.errors import EngineError
 from dgsim.jobs import advice, record
-from dgsim.jobs.results import PlanResult
+from dgsim.jobs.results import FORMAT, PlanResult
 from dgsim.jobs.scripts import check_script, plan_script, rated_power
 from dgsim.states.table import NONE, SEASONS
 
@@ -242,7 +241,7 @@ def quick_result(case: Case, outcome: Outcome, job: str) -> PlanResult:
             "estimate": case.selection.estimate,
             "years": case.timeline.years,
         },
-        "limits": {name: [asdict(f) | {"text": str(f)} for f in found] for name, found in findings.items()},
+        "limits": {name: [f.as_record() for f in found] for name, found in findings.items()},
         "feeder": record.feeder_summary(case.network) | {"peak_kw": case.peak_kw},
         "resources": resource_summary(case),
     }
@@ -253,7 +252,7 @@ def quick_result(case: Case, outcome: Outcome, job: str) -> PlanResult:
         summary["economics"], cash_flow = _economics(case, outcome)
         if case.study.economics.price is not None:
             tables["cash_flow"] = cash_flow
-    head = {"format": 1, "job": job, "answer": _answer(summary), "warnings": []}
+    head = {"format": FORMAT, "job": job, "answer": _answer(summary), "warnings": []}
     return PlanResult(record.plain(head | summary), tables)
 
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 
+from dgsim.assess.control import TOLERANCE
 from dgsim.jobs.results import Result
 from dgsim.report import basis, canvas, charts, maps, voltages
 from dgsim.report.blocks import (
@@ -56,7 +57,6 @@ _MONEY = {  # with the sign that each has in the net present value
 }
 _BEHIND = {"npv": ("Lower NPV", ",.0f"), "imo": ("Higher index", ".5f"), "user": ("Higher objective", ",.5g")}
 _WORSE = {"vmin_pu": -1, "vmax_pu": 1, "max_loading": 1}  # the direction in which each limit is broken
-_TOLERANCE = 1e-6  # as in the assessment
 _MOST_SITES_IN_WORDS = 8
 
 
@@ -149,7 +149,7 @@ def _outside_written_limits(summary: Summary) -> bool:
     limits = summary["study"]["limits"]
     return any(
         all(
-            (value := summary[case][key]) is not None and sign * (value - limits[key]) > _TOLERANCE
+            (value := summary[case][key]) is not None and sign * (value - limits[key]) > TOLERANCE
             for case in ("base", "with_plan")
         )
         for key, sign in _WORSE.items()
