@@ -13,24 +13,24 @@ from dgsim.errors import ControllerError, DgsimError, EngineError, InputError
 from dgsim.version import __version__
 
 if TYPE_CHECKING:
-    from dgsim.assess.control import Measurement, Setting, Step
-    from dgsim.inputs.study import Study
+    from dgsim.assess.operation.control import Measurement, Setting, Step
+    from dgsim.inputs.study.study import Study
     from dgsim.jobs.compare import compare
     from dgsim.jobs.hosting import hosting
     from dgsim.jobs.inspection import check, screen, weather
     from dgsim.jobs.planning import Evaluator, evaluate, run, simulate
-    from dgsim.jobs.results import Comparison, HostingResult, PlanResult, Result, TableResult, load_result
     from dgsim.jobs.series import batch, scenarios, site_benefit
     from dgsim.report import figures
+    from dgsim.results.result import Comparison, HostingResult, PlanResult, Result, TableResult, load_result
 
 _HOMES = {
-    "dgsim.assess.control": ("Measurement", "Setting", "Step"),
-    "dgsim.inputs.study": ("Study",),
+    "dgsim.assess.operation.control": ("Measurement", "Setting", "Step"),
+    "dgsim.jobs.session": ("Study",),  # by way of the jobs, whose objectives and limits a study may name
     "dgsim.jobs.compare": ("compare",),
     "dgsim.jobs.hosting": ("hosting",),
     "dgsim.jobs.inspection": ("check", "screen", "weather"),
     "dgsim.jobs.planning": ("Evaluator", "evaluate", "run", "simulate"),
-    "dgsim.jobs.results": (
+    "dgsim.results.result": (
         "Comparison",
         "HostingResult",
         "PlanResult",

@@ -8,7 +8,7 @@ import pytest
 
 import dgsim
 from dgsim.cli import app
-from dgsim.inputs import sections
+from dgsim.inputs.study import values
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), *sorted((ROOT / "studies").glob("**/README.md"))]
@@ -51,7 +51,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_every_key_command_and_name_is_documented():
-    keys = {key for section in sections.Section.__subclasses__() for key in section.model_fields}
+    keys = {key for section in values.Section.__subclasses__() for key in section.model_fields}
     assert {key for key in keys if not re.search(rf"[`\[]{key}\b", text("docs/study-file.md"))} == set()
     commands = [command.callback.__name__ for command in app.registered_commands]
     assert [name for name in commands if f"dgsim {name}" not in text("docs/commands.md")] == []

@@ -12,7 +12,8 @@ import pytest
 from feeders import BASES, REGULATOR, SHARED, TOY, firm_study, loss_kw, mean_kw, needs_shared, plain, toy, voltages
 
 import dgsim
-from dgsim.inputs import caps, script
+from dgsim.inputs import caps
+from dgsim.inputs.dss import script
 from dgsim.jobs.inspection import write_first_study
 
 
@@ -256,7 +257,7 @@ def test_redirects_that_multiply_are_refused(tmp_path, monkeypatch):
 
 def test_a_model_that_aborts_the_engine_leaves_the_interpreter_alive(tmp_path, monkeypatch, reference):
     """An engine that is killed whenever it is asked stands in for one that the model aborts."""
-    from dgsim.engine.process import Engine
+    from dgsim.engine.workers.process import Engine
 
     start = Engine.start
 

@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 from dgsim.errors import InputError
-from dgsim.inputs.sections import Module, Turbine
+from dgsim.inputs.study.sections import Module, Turbine
 from dgsim.resources.catalogue import MODULES, TURBINES
 from dgsim.resources.load import VOLTAGE_EXPONENTS, class_curve, rts_seasonal, rts_year
 from dgsim.resources.pv import pv_output

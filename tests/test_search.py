@@ -10,11 +10,11 @@ from scipy.optimize import brentq
 import dgsim
 import dsscases
 from dgsim.assess.case import Case
-from dgsim.search.bounds import Bounds, every_set
-from dgsim.search.judge import Judge
-from dgsim.search.program import Program
-from dgsim.search.quadratic import Quadratic
+from dgsim.search.evaluator import Judge
 from dgsim.search.space import Space
+from dgsim.search.surrogate.bounds import Bounds, every_set
+from dgsim.search.surrogate.program import Program
+from dgsim.search.surrogate.quadratic import Quadratic
 
 # Computed with plain OpenDSS on the Baran-Wu data: constant-power loads, unity power factor, peak load.
 OPTIMA = [
@@ -213,7 +213,7 @@ def test_too_many_sets_to_list_is_said_with_the_gap():
 
 
 def test_a_shortlist_of_buses_still_finds_the_optimum(monkeypatch):
-    monkeypatch.setattr("dgsim.search.exhaustive._MAX_BUSES", 40)
+    monkeypatch.setattr("dgsim.search.methods.exhaustive._MAX_BUSES", 40)
     result = dgsim.run(firm_study("ieee69", search={"sites": 2}))
     assert mean_kw(result) == pytest.approx(71.675, abs=0.001) and not result.summary["search"]["complete"]
 

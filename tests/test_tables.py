@@ -10,9 +10,9 @@ import pandas as pd
 import pytest
 
 from dgsim.errors import InputError
-from dgsim.inputs import grid
-from dgsim.inputs.profiles import PlanRow, read_classes, read_plan, read_profile
-from dgsim.inputs.tables import Table, read_grid, read_written_csv, write_csv
+from dgsim.inputs.tables import grid
+from dgsim.inputs.tables.profiles import PlanRow, read_classes, read_plan, read_profile
+from dgsim.inputs.tables.table import Table, read_grid, read_written_csv, write_csv
 
 PLAN = "bus,resource,kw\n007,pv,1250.5\n14.2,wind,300\nsüd,pv,75.25\n"
 ROWS = [PlanRow("007", "pv", 1250.5), PlanRow("14.2", "wind", 300), PlanRow("süd", "pv", 75.25)]

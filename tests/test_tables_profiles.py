@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from dgsim.errors import InputError
-from dgsim.inputs.profiles import read_profile
+from dgsim.inputs.tables.profiles import read_profile
 
 DAY = (50 + np.arange(24)) / 100
 YEAR = np.arange(8760) / 10_000

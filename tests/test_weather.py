@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from dgsim.errors import InputError
-from dgsim.inputs.sections import WeatherSection
-from dgsim.inputs.weather import Weather, WeatherStatistics, read_weather
+from dgsim.inputs.study.sections import WeatherSection
+from dgsim.inputs.weather.reader import Weather, WeatherStatistics, read_weather
 
 SUN = np.array([0] * 7 + [100, 300, 500, 700, 800, 800, 700, 500, 300, 100] + [0] * 7, dtype=float)
 MEAN = 200  # 4,800 Wh a day

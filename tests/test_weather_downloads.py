@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from dgsim.errors import InputError
-from dgsim.inputs.sections import WeatherSection
-from dgsim.inputs.weather import read_weather
+from dgsim.inputs.study.sections import WeatherSection
+from dgsim.inputs.weather.reader import read_weather
 
 REAL = Path(__file__).parents[2] / "shared" / "data" / "weather"
 needs_real = pytest.mark.skipif(not REAL.is_dir(), reason="the real weather downloads are not at hand")

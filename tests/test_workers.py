@@ -74,7 +74,7 @@ def wait_until(condition):
 
 
 def test_two_workers_give_the_same_result(folder, undisturbed, monkeypatch):
-    monkeypatch.setattr("dgsim.engine.pool._SHARE_AFTER_S", 0)
+    monkeypatch.setattr("dgsim.engine.workers.pool._SHARE_AFTER_S", 0)
     most = []
     assert_same(
         dgsim.run(folder / "exhaustive.toml", workers=2, progress=lambda *_: most.append(len(engines()))), undisturbed
@@ -84,7 +84,7 @@ def test_two_workers_give_the_same_result(folder, undisturbed, monkeypatch):
 
 @pytest.mark.parametrize("workers", [1, 2])
 def test_the_work_of_a_killed_worker_is_redone(folder, undisturbed, monkeypatch, workers):
-    monkeypatch.setattr("dgsim.engine.pool._SHARE_AFTER_S", 0)
+    monkeypatch.setattr("dgsim.engine.workers.pool._SHARE_AFTER_S", 0)
     killed = {}
 
     def kill(stage, done, total):
@@ -155,7 +155,7 @@ def test_resuming_after_ctrl_c_repeats_no_sweep_and_a_changed_model_is_refused(
             dgsim.run(study, out=tmp_path, resume=True)
     finally:
         master.write_text(written)
-    from dgsim.engine.process import Engine
+    from dgsim.engine.workers.process import Engine
 
     tasks, call = [], Engine.call
     monkeypatch.setattr(

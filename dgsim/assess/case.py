@@ -9,28 +9,28 @@ import numpy as np
 
 from dgsim.arrays import Floats, Ints
 from dgsim.assess import limits
-from dgsim.assess.control import Controller
 from dgsim.assess.economics import lifetime_cost_per_kw, present_price
-from dgsim.assess.hourly import Outcome, run_hours
 from dgsim.assess.limits import Finding, Reversal
+from dgsim.assess.objectives import INDICES
+from dgsim.assess.operation.control import Controller
+from dgsim.assess.operation.hours import Outcome, run_hours
 from dgsim.assess.plan import Plan, available_kw, batch_of, element_names, with_kvar
 from dgsim.assess.selection import select
 from dgsim.assess.setup import check_loads, script_for, setup_for
-from dgsim.engine import process
 from dgsim.engine.feeder import FAILURES, REMEDIES
 from dgsim.engine.network import Connection
-from dgsim.engine.pool import Pool
 from dgsim.engine.shapes import read_shapes
 from dgsim.engine.snapshot import describe
-from dgsim.engine.sweep import DROP_SQUARED, LOSS_KVAR, LOSS_KW, METRICS, SOURCE_KW, Sweep, sweep
+from dgsim.engine.sweep import LOSS_KW, METRICS, SOURCE_KW, Sweep, sweep
+from dgsim.engine.workers import process
+from dgsim.engine.workers.pool import Pool
 from dgsim.errors import EngineError, InputError
-from dgsim.inputs.study import Study, problem
+from dgsim.inputs.study.study import Study, problem
 from dgsim.progress import Progress, silent
 from dgsim.states.build import build_states
 from dgsim.states.sources import read_sources
 
 _MAX_UNSOLVED_SHARE = 0.02
-INDICES = {"ilp": LOSS_KW, "ilq": LOSS_KVAR, "ivd": DROP_SQUARED}
 
 
 class Case:

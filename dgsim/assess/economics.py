@@ -13,8 +13,8 @@ import numpy as np
 
 from dgsim.arrays import Floats
 from dgsim.assess.plan import Plan
-from dgsim.inputs.sections import EconomicsSection
-from dgsim.inputs.study import Study
+from dgsim.inputs.study.sections import EconomicsSection
+from dgsim.inputs.study.study import Study
 from dgsim.states.table import EVERY_YEAR, States
 
 

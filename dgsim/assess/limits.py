@@ -9,13 +9,13 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from dgsim.arrays import Floats, Ints
-from dgsim.assess.control import REVERSE_KW, TOLERANCE
+from dgsim.assess.operation.control import REVERSE_KW, TOLERANCE
 from dgsim.assess.plan import Plan
 from dgsim.engine.feeder import FAILURES
 from dgsim.engine.network import Network
 from dgsim.engine.sweep import SOURCE_KW, Sweep, row_weights
-from dgsim.inputs.sections import LimitsSection
-from dgsim.inputs.study import Study
+from dgsim.inputs.study.limits import LimitsSection
+from dgsim.inputs.study.study import Study
 from dgsim.states.table import States
 
 _KW_TOLERANCE = 1e-4

@@ -17,8 +17,8 @@ from dgsim.errors import InputError, suggest
 from dgsim.states.table import States
 
 if TYPE_CHECKING:
-    from dgsim.inputs.profiles import PlanRow
-    from dgsim.inputs.sections import Resource
+    from dgsim.inputs.study.sections import Resource
+    from dgsim.inputs.tables.profiles import PlanRow
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from dgsim.arrays import Floats, Ints
 from dgsim.assess.economics import present_price
 from dgsim.engine.network import Network
 from dgsim.engine.sweep import distinct_rows, solve_effort
-from dgsim.inputs.study import Study
+from dgsim.inputs.study.study import Study
 from dgsim.states.reduction import corners, keep_moments, keep_moments_by_region
 from dgsim.states.table import States
 

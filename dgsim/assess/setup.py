@@ -7,8 +7,8 @@ from dgsim.engine.network import Network
 from dgsim.engine.shapes import Shapes
 from dgsim.engine.survey import some
 from dgsim.errors import InputError, suggest
-from dgsim.inputs.script import Script, read_script
-from dgsim.inputs.study import Study, find_model, folder_of, problem
+from dgsim.inputs.dss.script import Script, read_script
+from dgsim.inputs.study.study import Study, find_model, folder_of, problem
 from dgsim.resources.load import VOLTAGE_EXPONENTS, class_curve
 from dgsim.states.sources import Sources
 

@@ -67,7 +67,7 @@ def _options(
 
 @contextmanager
 def _working(*, resumable: bool = False) -> Iterator[Progress]:
-    from dgsim.engine.process import warm_up
+    from dgsim.engine.workers.process import warm_up
 
     warm_up()  # the engine starts while this process imports pandas
     try:
@@ -87,7 +87,7 @@ def _folder(out: Path | None, study: Path, job: str = "") -> Path:
 
 def _ready(study: Path, folder: Path) -> Any:
     """Read the study, and find out before any long work whether its result can be written."""
-    from dgsim.jobs.folder import prepare
+    from dgsim.results.folder import prepare
 
     read = dgsim.Study.from_file(study)
     prepare(folder, keep=False)
@@ -259,7 +259,7 @@ def _show(found: dict[str, Any], as_json: bool, in_words: Any) -> None:
 @app.command()
 def check(model: Model, json: Json = False) -> None:
     """Show what a model holds, and what would mislead a study."""
-    from dgsim.engine.process import warm_up
+    from dgsim.engine.workers.process import warm_up
 
     warm_up()
     _show(dgsim.check(model), json, summaries.show_model)

@@ -48,7 +48,7 @@ def compare(
     json: Annotated[bool, typer.Option("--json", help="Print JSON instead.")] = False,
 ) -> None:
     """Compare a model's voltages with another tool's, bus by bus and phase by phase."""
-    from dgsim.engine.process import warm_up
+    from dgsim.engine.workers.process import warm_up
 
     warm_up()
     result = dgsim.compare(

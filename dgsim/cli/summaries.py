@@ -11,7 +11,7 @@ from dgsim.cli.terminal import say, show_table, warn
 if TYPE_CHECKING:
     import pandas as pd
 
-    from dgsim.jobs.results import HostingResult, PlanResult, Result
+    from dgsim.results.result import HostingResult, PlanResult, Result
 
 _MAX_ROWS = 20
 _BEFORE_AND_AFTER = {

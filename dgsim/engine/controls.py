@@ -6,7 +6,7 @@ import json
 from typing import NamedTuple
 
 from dgsim.engine.loader import CONTROLS_OFF, Dss, Setup, enabled, property_of
-from dgsim.inputs.syntax import quote
+from dgsim.inputs.dss.syntax import quote
 
 # These keep state that the engine offers no way to reset, short of loading the model again.
 _HIDDEN_STATE = ("InvControl", "ExpControl", "StorageController", "GenDispatcher", "UPFC", "ESPVLControl")

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any, Literal
 
 from dgsim.errors import InputError
-from dgsim.inputs.script import STUDY_COMMANDS, Script
-from dgsim.inputs.syntax import quote, tokens, verb
+from dgsim.inputs.dss.script import STUDY_COMMANDS, Script
+from dgsim.inputs.dss.syntax import quote, tokens, verb
 
 Dss = Any  # an OpenDSSDirect.py context, which has no usable type information
 

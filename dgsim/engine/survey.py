@@ -15,7 +15,7 @@ from dgsim.engine.controls import Controls
 from dgsim.engine.loader import Dss, enabled, names_of
 from dgsim.engine.network import ROOT3, Branch, Bus, Network
 from dgsim.engine.wiring import Element, Wiring, Zone, fed_places
-from dgsim.inputs.script import Script
+from dgsim.inputs.dss.script import Script
 
 _ENERGISED_PU = 0.35  # neutrals and dead conductors sit far below it, a working phase far above
 _BASE_MISMATCH = 1.065  # 13.2 kV equipment on a 12.47 kV system still passes

@@ -13,7 +13,7 @@ from dgsim.engine.feeder import SOLVED, Conditions, Feeder
 from dgsim.engine.network import Connection, Network
 
 if TYPE_CHECKING:
-    from dgsim.engine.pool import Pool
+    from dgsim.engine.workers.pool import Pool
 
 # The columns of Sweep.figures. An objective weighs the first four.
 LOSS_KW, LOSS_KVAR, DROP_SQUARED, SOURCE_KW, VMIN, VMAX, LOADING, EXCESS = range(8)

@@ -25,7 +25,7 @@ from dgsim.engine.survey import system_admittance
 from dgsim.engine.sweep import DROP_SQUARED, LOSS_KVAR, LOSS_KW, SOURCE_KW, Batch
 
 if TYPE_CHECKING:
-    from dgsim.engine.pool import Pool
+    from dgsim.engine.workers.pool import Pool
 
 Sparse = Any  # SciPy's sparse types do not survive mixing real and complex matrices
 _BLOCK = 2_000_000  # entries of dense work array at a time

@@ -14,28 +14,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dgsim.assess.causes import likely_causes
-from dgsim.assess.flow_gaps import NOTABLE, compare_flows
-from dgsim.assess.matching import Matching, Pair, match
 from dgsim.assess.plan import kvar_per_kw, plan_from_rows, sites_of
+from dgsim.comparison.causes import likely_causes
+from dgsim.comparison.flow_gaps import NOTABLE, compare_flows
+from dgsim.comparison.flows import read_flows
+from dgsim.comparison.mapping import MappingLike, read_mapping
+from dgsim.comparison.matching import Matching, Pair, match
+from dgsim.comparison.voltage_headers import phase_label
+from dgsim.comparison.voltages import read_voltages
 from dgsim.engine.feeder import Conditions
 from dgsim.engine.loader import Setup
 from dgsim.engine.network import Connection, Network
-from dgsim.engine.pool import Pool
 from dgsim.engine.snapshot import Snapshot, describe, snapshot
 from dgsim.engine.survey import some
+from dgsim.engine.workers.pool import Pool
 from dgsim.errors import EngineError, InputError
-from dgsim.inputs.flows import read_flows
-from dgsim.inputs.mapping import MappingLike, read_mapping
-from dgsim.inputs.script import STUDY_COMMANDS, read_script
-from dgsim.inputs.sections import Resource
-from dgsim.inputs.study import find_model
+from dgsim.inputs.dss.script import STUDY_COMMANDS, read_script
+from dgsim.inputs.study.sections import Resource
+from dgsim.inputs.study.study import find_model
 from dgsim.inputs.text import read_bytes
-from dgsim.inputs.voltage_headers import phase_label
-from dgsim.inputs.voltages import read_voltages
-from dgsim.jobs import record
 from dgsim.jobs.planning import PlanLike, plan_rows_of
-from dgsim.jobs.results import FORMAT, Comparison, PlanResult, load_result
+from dgsim.results import record
+from dgsim.results.result import FORMAT, Comparison, PlanResult, load_result
 
 _WORST = 10
 _NOTABLE_DEG = 1.0

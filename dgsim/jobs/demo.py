@@ -8,11 +8,11 @@ from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 
-from dgsim.inputs.study import Study
-from dgsim.jobs.folder import prepare
+from dgsim.inputs.study.study import Study
 from dgsim.jobs.planning import run
-from dgsim.jobs.results import PlanResult
 from dgsim.progress import Progress
+from dgsim.results.folder import prepare
+from dgsim.results.result import PlanResult
 
 _STUDY = """\
 # dgsim's demo: wind, PV and biomass on the 33-bus feeder, over a probabilistic year.

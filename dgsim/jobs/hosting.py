@@ -15,17 +15,17 @@ import pandas as pd
 from dgsim.arrays import Floats, Ints
 from dgsim.assess import limits
 from dgsim.assess.case import Case
-from dgsim.assess.control import REVERSE_KW, TOLERANCE
 from dgsim.assess.hosting import Capacity, Question, capacities
+from dgsim.assess.operation.control import REVERSE_KW, TOLERANCE
 from dgsim.assess.plan import kvar_per_kw
 from dgsim.assess.selection import FULL_SWEEP_EFFORT
 from dgsim.engine.network import Connection
 from dgsim.engine.sweep import SOURCE_KW, distinct_rows, solve_effort
-from dgsim.jobs import advice, record
-from dgsim.jobs.results import HostingResult
 from dgsim.jobs.session import Folder, StudyLike, opened, resumable
-from dgsim.jobs.summary import figures, peak_solution, resource_summary, study_warnings
 from dgsim.progress import Progress
+from dgsim.results import advice, record
+from dgsim.results.plan_result import figures, peak_solution, resource_summary, study_warnings
+from dgsim.results.result import HostingResult
 from dgsim.search.space import size_grid
 from dgsim.states.reduction import corners, keep_moments_by_region
 

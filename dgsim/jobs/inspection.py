@@ -18,18 +18,18 @@ from dgsim.assess.limits import written_ceilings
 from dgsim.engine.feeder import FAILURES, REMEDIES, SOLVED, Conditions
 from dgsim.engine.loader import Setup
 from dgsim.engine.network import ROOT3
-from dgsim.engine.pool import Pool
 from dgsim.engine.shapes import read_shapes
 from dgsim.engine.snapshot import describe, snapshot
 from dgsim.engine.sweep import VMAX, Batch, sweep
+from dgsim.engine.workers.pool import Pool
 from dgsim.errors import InputError
-from dgsim.inputs.script import read_script
-from dgsim.inputs.sections import LimitsSection
-from dgsim.inputs.study import Study, find_model
-from dgsim.jobs import advice, record
+from dgsim.inputs.dss.script import read_script
+from dgsim.inputs.study.limits import LimitsSection
+from dgsim.inputs.study.study import Study, find_model
 from dgsim.jobs.session import StudyLike, opened
+from dgsim.results import advice, record
 from dgsim.search import screens
-from dgsim.search.judge import Judge
+from dgsim.search.evaluator import Judge
 from dgsim.search.space import Space
 from dgsim.states.climate import Climate
 from dgsim.states.sources import read_sources

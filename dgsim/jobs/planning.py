@@ -13,18 +13,18 @@ from typing import Any, Self
 import pandas as pd
 
 from dgsim.assess.case import Case
-from dgsim.assess.control import Controller
-from dgsim.assess.hourly import Outcome
 from dgsim.assess.limits import Finding
+from dgsim.assess.operation.control import Controller
+from dgsim.assess.operation.hours import Outcome
 from dgsim.assess.plan import Plan, plan_from_rows
 from dgsim.errors import ControllerError, InputError
-from dgsim.inputs.profiles import PlanRow, read_plan
-from dgsim.inputs.study import problem
-from dgsim.jobs import record
-from dgsim.jobs.results import PlanResult
+from dgsim.inputs.study.study import problem
+from dgsim.inputs.tables.profiles import PlanRow, read_plan
 from dgsim.jobs.session import Folder, StudyLike, as_study, opened, resumable
-from dgsim.jobs.summary import figures, full_result, in_words, plan_rows, quick_result
 from dgsim.progress import Progress
+from dgsim.results import record
+from dgsim.results.plan_result import figures, full_result, in_words, plan_rows, quick_result
+from dgsim.results.result import PlanResult
 from dgsim.search.driver import Found, search
 
 PlanLike = PlanResult | pd.DataFrame | str | PathLike[str] | Iterable[Mapping[str, Any] | tuple[Any, str, float]]
@@ -174,7 +174,7 @@ def plan_rows_of(plan: PlanLike) -> tuple[list[PlanRow], str]:
     try:
         for entry in table.to_dict("records") if isinstance(table, pd.DataFrame) else table:
             named = entry if isinstance(entry, Mapping) else dict(zip(("bus", "resource", "kw"), entry, strict=True))
-            row = {str(key).strip().lower(): value for key, value in named.items()}
+            row: dict[str, Any] = {str(key).strip().lower(): value for key, value in named.items()}
             columns = (row[key] for n in range(1, len(row)) if (key := f"kw_level_{n}") in row)
             levels = tuple(float(kw) for kw in row.get("level_kw", columns) if not math.isnan(kw))
             bus = row["bus"]

@@ -12,14 +12,14 @@ from typing import Any, Literal
 import pandas as pd
 
 from dgsim.errors import DgsimError, InputError
-from dgsim.inputs.study import Study, problem
-from dgsim.jobs import record
-from dgsim.jobs.folder import prepare
+from dgsim.inputs.study.study import Study, problem
 from dgsim.jobs.hosting import hosting
 from dgsim.jobs.planning import run
-from dgsim.jobs.results import FORMAT, PlanResult, TableResult
 from dgsim.jobs.session import Folder, StudyLike, as_study
 from dgsim.progress import Progress, silent
+from dgsim.results import record
+from dgsim.results.folder import prepare
+from dgsim.results.result import FORMAT, PlanResult, TableResult
 
 _MAX_MIXED_RESOURCES = 6
 

@@ -12,11 +12,11 @@ from threadpoolctl import ThreadpoolController
 
 from dgsim.assess.case import Case
 from dgsim.errors import InputError
-from dgsim.inputs.study import Study
-from dgsim.jobs import checkpoint, record
-from dgsim.jobs.folder import SUMMARY, locate
-from dgsim.jobs.results import Result, load_result
+from dgsim.inputs.study.study import Study
 from dgsim.progress import Progress, silent
+from dgsim.results import checkpoint, record
+from dgsim.results.folder import SUMMARY, locate
+from dgsim.results.result import Result, load_result
 
 R = TypeVar("R", bound=Result)
 StudyLike = Study | str | PathLike[str]

@@ -8,9 +8,9 @@ from functools import cache
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from matplotlib.figure import Figure
 
-from dgsim.jobs.results import Result
 from dgsim.report import basis, canvas, compare_page, hosting_page, plan_page
 from dgsim.report.blocks import Notice, Page, Picture
+from dgsim.results.result import Result
 
 __all__ = ["figures", "render"]
 

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from dgsim.jobs.results import Result
 from dgsim.report import basis, canvas, maps, voltages
 from dgsim.report.blocks import Block, Items, Notice, Page, Picture, Table, Tile, number
 from dgsim.report.layout import Layout, lay_out
+from dgsim.results.result import Result
 
 _MOST_NAMES = 40
 _MOST_PHASES = 7

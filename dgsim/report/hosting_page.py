@@ -9,7 +9,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullLocator
 
-from dgsim.jobs.results import Result
 from dgsim.report import basis, canvas, maps
 from dgsim.report.blocks import (
     MISSING,
@@ -25,6 +24,7 @@ from dgsim.report.blocks import (
     place_name,
 )
 from dgsim.report.layout import Layout, lay_out
+from dgsim.results.result import Result
 
 _WHOLE_TABLE_ROWS = 40
 _SMALLEST, _LARGEST = 15, 5

@@ -10,8 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from dgsim.assess.control import TOLERANCE
-from dgsim.jobs.results import Result
+from dgsim.assess.operation.control import TOLERANCE
 from dgsim.report import basis, canvas, charts, maps, voltages
 from dgsim.report.blocks import (
     MISSING,
@@ -27,6 +26,7 @@ from dgsim.report.blocks import (
     place_name,
 )
 from dgsim.report.layout import Layout, lay_out
+from dgsim.results.result import Result
 
 Summary = Mapping[str, Any]
 Rows = Sequence[Mapping[str, Any]]

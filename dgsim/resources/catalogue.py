@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dgsim.inputs.sections import Module, Turbine
+from dgsim.inputs.study.sections import Module, Turbine
 
 # Columns: name, W, NOCT C, Voc V, Isc A, Vmpp V, Impp A, then the coefficients of Voc in V/C and Isc in A/C.
 _IN_VOLTS_AND_AMPS = (

@@ -8,7 +8,7 @@ import numpy as np
 
 from dgsim.arrays import Floats
 from dgsim.errors import InputError
-from dgsim.inputs.sections import Module
+from dgsim.inputs.study.sections import Module
 
 
 def cell_temperature(irradiance_kw_m2: Floats, temp_air_c: Floats | float, noct_c: float) -> Floats:

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from dgsim.arrays import Floats
-from dgsim.inputs.sections import Turbine
+from dgsim.inputs.study.sections import Turbine
 
 
 def wind_output(speed_m_s: Floats, turbine: Turbine) -> Floats:

@@ -6,12 +6,12 @@ import numpy as np
 
 from dgsim.arrays import Floats
 from dgsim.assess.case import Case
-from dgsim.assess.control import REVERSE_KW, TOLERANCE
 from dgsim.assess.economics import present_price
-from dgsim.assess.hourly import run_hours
+from dgsim.assess.operation.control import REVERSE_KW, TOLERANCE
+from dgsim.assess.operation.hours import run_hours
 from dgsim.assess.plan import Plan
 from dgsim.engine.sweep import LOSS_KW, METRICS, SOURCE_KW, Sweep, solve_effort
-from dgsim.search.judge import Judge, Trial
+from dgsim.search.evaluator import Judge, Trial
 from dgsim.states.reduction import keep_moments
 
 _ALL_DAYS = 30  # up to this many, every day guides the search

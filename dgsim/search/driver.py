@@ -12,19 +12,19 @@ from typing import Protocol
 import numpy as np
 
 from dgsim.assess.case import Case
-from dgsim.assess.hourly import Outcome
+from dgsim.assess.operation.hours import Outcome
 from dgsim.assess.plan import Plan
 from dgsim.engine.network import Connection
-from dgsim.inputs.study import problem
+from dgsim.inputs.study.study import problem
 from dgsim.search import screens
-from dgsim.search.brute import brute_force, refuse_if_too_large
 from dgsim.search.dispatch_judge import DispatchJudge
-from dgsim.search.exhaustive import Exhaustive, Verdict
-from dgsim.search.judge import Judge, OutOfTime, Trial
-from dgsim.search.lattice import can_score
-from dgsim.search.quadratic import Quadratic
+from dgsim.search.evaluator import Judge, OutOfTime, Trial
+from dgsim.search.methods.brute_force import brute_force, refuse_if_too_large
+from dgsim.search.methods.exhaustive import Exhaustive, Verdict
+from dgsim.search.methods.switched import Switched
 from dgsim.search.space import Space
-from dgsim.search.switched import Switched
+from dgsim.search.surrogate.lattice import can_score
+from dgsim.search.surrogate.quadratic import Quadratic
 
 _RUNNERS_UP = 5
 
@@ -147,7 +147,7 @@ def _method(
     name = judge.case.study.search.method
     method: _Method
     if name == "optuna":
-        from dgsim.search.sampling import Sampling  # Optuna is slow to import
+        from dgsim.search.methods.sampling import Sampling  # Optuna is slow to import
 
         sampling = Sampling(judge, space, objective, log)
         return sampling, sampling.refine

@@ -15,10 +15,10 @@ from dgsim.engine.snapshot import snapshot
 from dgsim.engine.sweep import METRICS, sweep
 from dgsim.engine.tangent import Wanted, expand
 from dgsim.errors import EngineError
-from dgsim.search.exhaustive import Exhaustive, Verdict
-from dgsim.search.judge import Judge
-from dgsim.search.quadratic import Quadratic
+from dgsim.search.evaluator import Judge
+from dgsim.search.methods.exhaustive import Exhaustive, Verdict
 from dgsim.search.space import Space
+from dgsim.search.surrogate.quadratic import Quadratic
 
 _MAX_PLACED = 100  # buses at which the analytical size is tried in OpenDSS
 _CONFIRMED = 5  # buses whose saving at the best size is solved in OpenDSS

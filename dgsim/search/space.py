@@ -15,7 +15,7 @@ from dgsim.assess.plan import Plan, Plant, kvar_per_kw, ordered
 from dgsim.engine.network import Connection
 from dgsim.engine.tangent import Probes
 from dgsim.inputs.caps import MAX_SIZES
-from dgsim.inputs.study import problem
+from dgsim.inputs.study.study import problem
 from dgsim.states.table import States
 
 Buses = tuple[int, ...]  # places in Space.buses, rising

@@ -8,7 +8,7 @@ import numpy as np
 
 from dgsim.arrays import Floats, Ints
 from dgsim.inputs.caps import MAX_STATES
-from dgsim.inputs.study import Study, problem
+from dgsim.inputs.study.study import Study, problem
 from dgsim.states.climate import Climate, Spread, calendar_seasons
 from dgsim.states.distributions import normal_bins
 from dgsim.states.reduction import keep_moments, lobatto

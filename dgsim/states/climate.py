@@ -10,9 +10,9 @@ import numpy as np
 
 from dgsim.arrays import Bools, Floats, Ints
 from dgsim.errors import InputError, suggest
-from dgsim.inputs.sections import Module, Resource, Turbine
-from dgsim.inputs.study import Study, problem
-from dgsim.inputs.weather import Weather, WeatherStatistics
+from dgsim.inputs.study.sections import Module, Resource, Turbine
+from dgsim.inputs.study.study import Study, problem
+from dgsim.inputs.weather.reader import Weather, WeatherStatistics
 from dgsim.resources.catalogue import MODULES, TURBINES
 from dgsim.resources.pv import pv_output
 from dgsim.resources.wind import hub_speed, wind_output

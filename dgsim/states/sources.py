@@ -13,17 +13,17 @@ import numpy as np
 
 from dgsim.arrays import Floats
 from dgsim.errors import InputError, suggest
-from dgsim.inputs.profiles import read_classes, read_profile
-from dgsim.inputs.sections import LOAD_CLASSES, LOAD_PROFILES, Module, Turbine, WeatherSection
-from dgsim.inputs.study import Study, problem
+from dgsim.inputs.study.sections import LOAD_CLASSES, LOAD_PROFILES, Module, Turbine, WeatherSection
+from dgsim.inputs.study.study import Study, problem
+from dgsim.inputs.tables.profiles import read_classes, read_profile
 from dgsim.inputs.text import read_bytes
-from dgsim.inputs.weather import read_weather
+from dgsim.inputs.weather.reader import read_weather
 from dgsim.resources.load import class_curve, rts_seasonal, rts_year
 from dgsim.states.climate import calendar_seasons, match_site
 from dgsim.states.table import HOURS_PER_YEAR
 
 if TYPE_CHECKING:
-    from dgsim.inputs.weather import Weather, WeatherStatistics
+    from dgsim.inputs.weather.reader import Weather, WeatherStatistics
 
 T = TypeVar("T")
 

@@ -1,0 +1,122 @@
+"""What a search minimises: a weighted sum of each state's figures, plus a cost for each kW built.
+
+A new objective is a subclass of `Objective`, under `@register`.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import ClassVar, TypeVar
+
+import numpy as np
+
+from dgsim.arrays import Floats
+from dgsim.assess.economics import lifetime_cost_per_kw, present_price
+from dgsim.engine.sweep import DROP_SQUARED, LOSS_KVAR, LOSS_KW, METRICS, SOURCE_KW
+from dgsim.inputs.study.registry import OBJECTIVE_CHECKS
+from dgsim.inputs.study.study import Study
+from dgsim.states.table import States
+
+INDICES = {"ilp": LOSS_KW, "ilq": LOSS_KVAR, "ivd": DROP_SQUARED}
+
+
+class Objective(ABC):
+    """One objective, for one study."""
+
+    name: ClassVar[str]  # as `search.objective` takes it
+    label: ClassVar[str]  # what its value is, with the unit
+    no_gain: ClassVar[str] = "makes the objective worse"  # ends "every size that the limits allow ..."
+    # It is the energy bought, at a price. Switched turbines are dispatched for the same, so they need no other model.
+    buys_energy: ClassVar[bool] = False
+
+    def __init__(self, study: Study) -> None:
+        self.study = study
+
+    @staticmethod
+    def problems(study: Study) -> Iterator[str]:
+        """Yield what a study lacks for this objective, each as "key: cause and remedy"."""
+        yield from ()
+
+    @abstractmethod
+    def weights(self, states: States, base: Floats) -> Floats:
+        """Return (states, METRICS) weights on the figures of some states. `base` is those figures with no plan."""
+
+    def cost_per_kw(self) -> Floats:
+        """Return what each kW of each resource's nameplate adds."""
+        return np.zeros(len(self.study.resource))
+
+    def scale(self, value: float, with_no_plan: float) -> float:
+        """Return what a difference from a plan's value is a share of."""
+        return abs(value)
+
+    def worth_of_energy(self, states: States) -> Floats:
+        """Return how much one kW counts in each state, beside the state's hours."""
+        return np.ones(len(states))
+
+
+OBJECTIVES: dict[str, type[Objective]] = {}
+Kind = TypeVar("Kind", bound=type[Objective])
+
+
+def register(kind: Kind) -> Kind:
+    """Let studies name an objective."""
+    OBJECTIVES[kind.name], OBJECTIVE_CHECKS[kind.name] = kind, kind.problems
+    return kind
+
+
+@register
+class Loss(Objective):
+    """The feeder's annual loss."""
+
+    name, label, no_gain = "loss", "loss, MWh a year", "raises the loss"
+
+    def weights(self, states: States, base: Floats) -> Floats:
+        return np.outer(states.hours / 1000, np.arange(METRICS) == LOSS_KW)
+
+
+@register
+class MultiobjectiveIndex(Objective):
+    """Active loss, reactive loss and voltage drop, each over its value with no plan (Hung et al. 2014)."""
+
+    name, label, no_gain = "imo", "multiobjective index", "raises the index"
+
+    def weights(self, states: States, base: Floats) -> Floats:
+        weights = np.zeros((len(states), METRICS))
+        for metric, weight in zip(INDICES.values(), self.study.search.weights, strict=True):
+            weights[:, metric] = weight * index_weights(states.hours, base[:, metric])
+        return weights
+
+
+@register
+class NetPresentValue(Objective):
+    """The present cost of the energy bought and of the plants. Its fall from no plan is the net present value."""
+
+    name, label, no_gain = "npv", "present cost, in the price's currency", "costs more than it earns"
+    buys_energy = True
+
+    @staticmethod
+    def problems(study: Study) -> Iterator[str]:
+        if study.economics is None or study.economics.price is None:
+            yield 'economics.price: missing, but objective = "npv" needs it. Add the price per kWh.'
+
+    def weights(self, states: States, base: Floats) -> Floats:
+        return np.outer(states.hours * self.worth_of_energy(states), np.arange(METRICS) == SOURCE_KW)
+
+    def cost_per_kw(self) -> Floats:
+        return lifetime_cost_per_kw(self.study)
+
+    def scale(self, value: float, with_no_plan: float) -> float:
+        return abs(with_no_plan - value)  # the value counts all the energy bought, so this is what the plan saves
+
+    def worth_of_energy(self, states: States) -> Floats:
+        assert self.study.economics is not None
+        return present_price(self.study.economics, states)
+
+
+def index_weights(hours: Floats, base: Floats) -> Floats:
+    """Return the weights that make a figure's sum its mean ratio to the base case, state by state."""
+    base = np.nan_to_num(base)
+    # With no load there is nothing to compare with, so such a state is left out.
+    counted = hours * (np.abs(base) > 1e-6 * np.abs(base).max(initial=0))
+    return np.asarray(counted / (counted.sum() or 1) / np.where(counted > 0, np.abs(base), 1))

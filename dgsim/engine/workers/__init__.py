@@ -1,0 +1,1 @@
+"""Where the engine runs: child processes, a pool of them, and Dask."""

@@ -1,0 +1,1 @@
+"""A user's OpenDSS scripts, read into a value."""

@@ -1,0 +1,1 @@
+"""The study file: its sections, and the checks between them."""

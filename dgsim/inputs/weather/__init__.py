@@ -1,0 +1,1 @@
+"""Weather files. Each download's layout is a case in `formats`."""

@@ -1,0 +1,83 @@
+"""What would mislead a study of this model, each with its remedy. `check` and the studies share these."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dgsim.arrays import Floats
+from dgsim.assess.operation.control import TOLERANCE
+from dgsim.engine.network import Network
+from dgsim.engine.snapshot import Loaded, Snapshot
+from dgsim.engine.survey import some
+from dgsim.engine.sweep import row_weights
+
+
+def about_model(loaded: Loaded, solutions: Sequence[Snapshot]) -> list[str]:
+    """Return warnings from the model's make-up, and from some of its solutions."""
+    network = loaded.network
+    warnings = []
+    if not network.load_kw:
+        warnings.append("The model has no load, so generation can only add loss. Redirect to its loads.")
+    if default := [network.branches[i].name for i in network.rated if network.branches[i].default_rating]:
+        warnings.append(
+            f"{len(default):,} lines have OpenDSS's default rating of 400 A: {some(default)}. Their loading is a "
+            "guess. Set normamps on each line code, or on the line after its linecode, which overwrites it."
+        )
+    if outside := dict(load for solved in solutions for load in solved.out_of_band):
+        warnings.append(
+            f"{len(outside):,} loads ({sum(outside.values()):,.0f} kW) leave their constant-power band, vminpu to "
+            f"vmaxpu, where OpenDSS turns them into impedances: {some(list(outside))}. That changes the loss. To "
+            'prevent it, add feeder.commands = ["BatchEdit Load..* vminpu=0.7 vmaxpu=1.3"].'
+        )
+    imbalance_kw = max((abs(solved.imbalance_kw) for solved in solutions), default=0)
+    if imbalance_kw > 1e-3 * abs(network.load_kw) + 0.1:
+        warnings.append(
+            f"OpenDSS reports convergence, but its solution is {imbalance_kw:,.1f} kW out of balance, so no figure "
+            "here can be trusted. Solve check.dss in OpenDSS, and please report the model."
+        )
+    if any(solved.tripped for solved in solutions):
+        warnings.append(
+            "A fuse, recloser, relay or switch operates at peak load, and cuts off what lies behind it. Correct its "
+            'setting, or disable it, as in feeder.commands = ["BatchEdit Fuse..* enabled=no"].'
+        )
+    if floating := [bus.name for bus in network.buses if bus.phases and not bus.grounded]:
+        warnings.append(
+            f"{len(floating):,} buses have no steady voltage to ground, as on a three-wire delta: {some(floating)}. "
+            "Their voltages are taken phase to phase, so compare them with OpenDSS's Show Voltages LL."
+        )
+    if loaded.reloads:
+        warnings.append(
+            f"OpenDSS cannot reset the state of {some(loaded.reloads)}, so the model is loaded again for each "
+            "state, which is slow. Disable those in feeder.commands if they do not matter to the study."
+        )
+    return warnings
+
+
+def about_limits(network: Network, worst: Floats, written: Floats, no_worse: bool) -> list[str]:
+    """Return a warning for each kind of limit that the feeder breaks with no new generation."""
+    rows = np.flatnonzero(worst > written + TOLERANCE)
+    rows = rows[np.argsort(-((worst - written) * row_weights(network))[rows], kind="stable")]
+    by_limit: dict[str, list[int]] = {}
+    for row in rows.tolist():
+        by_limit.setdefault(network.describe_row(row)[0], []).append(row)
+    remedy = (
+        'With limits.existing = "no-worse" a plan may only not worsen these; "strict" makes it cure them.'
+        if no_worse
+        else 'With limits.existing = "strict" a plan must cure these; "no-worse" would accept them.'
+    )
+    return [
+        f"With no new generation, {limit} = {abs(written[found[0]]):g} is already broken at {len(found):,} "
+        f"{'elements (overloaded)' if limit == 'max_loading' else 'nodes'}, worst {abs(worst[found[0]]):.4f} at "
+        f"{network.describe_row(found[0])[1]}. {remedy}"
+        for limit, found in by_limit.items()
+    ]
+
+
+def about_default_rating(network: Network, elements: Sequence[str], decides: str) -> list[str]:
+    """Return a warning if any of the elements that decide an answer has only a default rating."""
+    default = {branch.name for branch in network.branches if branch.default_rating}
+    guilty = [element for element in dict.fromkeys(elements) if element in default]
+    message = f"A default rating decides {decides}: {some(guilty)} has no normamps, so OpenDSS assumes 400 A."
+    return [f"{message} Give it its real rating."] if guilty else []

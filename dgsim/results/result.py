@@ -1,0 +1,192 @@
+"""What the jobs return: a summary and tables, which save to a folder and load from it whole."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from dgsim.errors import InputError
+from dgsim.inputs.tables.table import read_written_csv, write_csv
+from dgsim.inputs.text import read_bytes
+from dgsim.results.folder import SUMMARY, locate, read_summary, write_all
+
+FORMAT = 1
+REPORT = "report.html"
+_WITH_REPORT = ("run", "evaluate", "simulate", "hosting", "compare")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """`summary` is result.json, `tables` are the CSV files and `scripts` the OpenDSS files, by name."""
+
+    summary: dict[str, Any]
+    tables: Mapping[str, pd.DataFrame]
+    scripts: Mapping[str, bytes] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.answer}>"
+
+    @property
+    def answer(self) -> str:
+        """The result in a sentence or two."""
+        return str(self.summary["answer"])
+
+    @property
+    def warnings(self) -> list[str]:
+        """What could mislead, each with its remedy."""
+        return list(self.summary["warnings"])
+
+    def save(self, folder: str | PathLike[str]) -> Path:
+        """Write the result folder. An earlier result there is replaced whole, or not at all."""
+        path = Path(folder)
+        write_all(path, self._write)
+        return path
+
+    def _write(self, folder: Path) -> None:
+        for name, table in self.tables.items():
+            write_csv(table, folder / f"{name}.csv")
+        for name, content in self.scripts.items():
+            (folder / name).write_bytes(content)
+        if self.summary["job"] in _WITH_REPORT:
+            from dgsim.report import render  # the one import that points up: a saved result includes its page
+
+            (folder / REPORT).write_text(render(self), encoding="utf-8")
+        stored = {
+            "files": sorted(path.name for path in folder.iterdir()),
+            "text_columns": {
+                name: [column for column in table if not pd.api.types.is_numeric_dtype(table[column])]
+                for name, table in self.tables.items()
+            },
+        }
+        text = json.dumps(self.summary | stored, indent=1, allow_nan=False)
+        (folder / SUMMARY).write_text(text + "\n", encoding="utf-8")
+
+    def _table(self, name: str, needs: str = "") -> pd.DataFrame:
+        if name not in self.tables:
+            raise AttributeError(f"This result has no {name} table.{needs}")
+        return self.tables[name]
+
+
+class PlanResult(Result):
+    """From `run`, `evaluate` and `simulate`. docs/results.md describes each table and key."""
+
+    @property
+    def plan(self) -> pd.DataFrame:
+        """bus, resource and nameplate kw."""
+        return self._table("plan")
+
+    @property
+    def states(self) -> pd.DataFrame:
+        """A row per solved state."""
+        return self._table("states")
+
+    @property
+    def voltages(self) -> pd.DataFrame:
+        """Each voltage in the case of check.dss, and its range over all states."""
+        return self._table("voltages")
+
+    @property
+    def flows(self) -> pd.DataFrame:
+        """Each branch's flow by phase in the case of check.dss."""
+        return self._table("flows")
+
+    @property
+    def dispatch(self) -> pd.DataFrame:
+        """The units running in each hour."""
+        return self._table("dispatch", ' It comes with states.method = "hourly".')
+
+    @property
+    def cash_flow(self) -> pd.DataFrame:
+        """The money of each year."""
+        return self._table("cash_flow", " It comes with a price under [economics].")
+
+    @property
+    def base(self) -> dict[str, Any]:
+        """The feeder with no plan: loss_mwh, vmin_pu, vmax_pu, max_loading and more."""
+        return dict(self.summary["base"])
+
+    @property
+    def with_plan(self) -> dict[str, Any]:
+        """The same figures with the plan."""
+        return dict(self.summary["with_plan"])
+
+    @property
+    def economics(self) -> dict[str, Any]:
+        """npv, investment, om and more; empty without [economics]."""
+        return dict(self.summary.get("economics") or {})
+
+    @property
+    def loss_mwh(self) -> float:
+        """The loss per year with the plan."""
+        return float(self.summary["with_plan"]["loss_mwh"])
+
+    @property
+    def feasible(self) -> bool:
+        """Whether the plan keeps every limit in every state."""
+        return bool(self.summary["with_plan"]["feasible"])
+
+
+class HostingResult(Result):
+    """From `hosting`."""
+
+    @property
+    def hosting(self) -> pd.DataFrame:
+        """bus, resource, kw, and the limit and element that stop it."""
+        return self._table("hosting")
+
+
+class Comparison(Result):
+    """From `compare`."""
+
+    @property
+    def passed(self) -> bool:
+        """Whether something matched, and all of it within the tolerance."""
+        return bool(self.summary["passed"])
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row per matched voltage."""
+        return self._table("comparison")
+
+
+class TableResult(Result):
+    """From the jobs that run several studies: `scenarios`, `site_benefit` and `batch`."""
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row per study."""
+        return self._table("summary")
+
+
+_KINDS: dict[str, type[Result]] = {
+    **dict.fromkeys(("run", "evaluate", "simulate"), PlanResult),
+    **dict.fromkeys(("scenarios", "sites", "batch"), TableResult),
+    "hosting": HostingResult,
+    "compare": Comparison,
+}
+
+
+def load_result(folder: str | PathLike[str]) -> Any:
+    """Open a result folder. Returns the kind of Result that was saved there."""
+    path = Path(folder)
+    summary = read_summary(path)
+    if summary["format"] > FORMAT:
+        raise InputError(f"{path}: result format {summary['format']} is newer than this dgsim reads. Upgrade dgsim.")
+    try:
+        files, text_columns, kind = summary.pop("files"), summary.pop("text_columns"), _KINDS[summary["job"]]
+    except KeyError as error:
+        raise InputError(f"{path / SUMMARY}: damaged, as {error} is missing. Run the study again.") from None
+    tables = {
+        name: read_written_csv(locate(path, Path(f"{name}.csv").name), columns)
+        for name, columns in text_columns.items()
+    }
+    scripts = {
+        Path(name).name: read_bytes(locate(path, Path(name).name)) for name in files if name.endswith((".dss", ".toml"))
+    }
+    return kind(summary, tables, scripts)

@@ -1,0 +1,1 @@
+"""The search methods. Each follows the life cycle in `base`."""

@@ -1,0 +1,1 @@
+"""The models that decide what is worth solving. Their values are estimates, never reported figures."""
