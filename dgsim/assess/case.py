@@ -1,101 +1,185 @@
-"""A study made ready: its feeder loaded, its states built, its base case solved and its limits set."""
+"""A study made ready: its feeder loaded, its states built, its base case solved and its constraints set."""
 
 from __future__ import annotations
 
+import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Any
 
 import numpy as np
 
 from dgsim.arrays import Floats, Ints
-from dgsim.assess import limits
-from dgsim.assess.economics import lifetime_cost_per_kw, present_price
-from dgsim.assess.limits import Finding, Reversal
-from dgsim.assess.objectives import INDICES
+from dgsim.assess.constraints.bounds import Bounds
+from dgsim.assess.constraints.caps import Cap, caps_for
+from dgsim.assess.constraints.constraints import Constraints, When
+from dgsim.assess.constraints.finding import Finding
+from dgsim.assess.constraints.reverse import ReverseHours
+from dgsim.assess.objectives import OBJECTIVES, Objective
 from dgsim.assess.operation.control import Controller
-from dgsim.assess.operation.hours import Outcome, run_hours
-from dgsim.assess.plan import Plan, available_kw, batch_of, element_names, with_kvar
-from dgsim.assess.selection import select
+from dgsim.assess.operation.hours import TimeSolver
+from dgsim.assess.plan import Plan, devices_of
+from dgsim.assess.selection import Selection, select
 from dgsim.assess.setup import check_loads, script_for, setup_for
+from dgsim.assess.solver import Outcome, Solver
+from dgsim.engine.devices import Device
 from dgsim.engine.feeder import FAILURES, REMEDIES
-from dgsim.engine.network import Connection
+from dgsim.engine.network import Connection, Network
 from dgsim.engine.shapes import read_shapes
 from dgsim.engine.snapshot import describe
-from dgsim.engine.sweep import LOSS_KW, METRICS, SOURCE_KW, Sweep, sweep
+from dgsim.engine.sweep import LOSS_KW, METRICS, Sweep
 from dgsim.engine.workers import process
 from dgsim.engine.workers.pool import Pool
 from dgsim.errors import EngineError, InputError
+from dgsim.inputs.dss.script import Script
 from dgsim.inputs.study.study import Study, problem
 from dgsim.progress import Progress, silent
-from dgsim.states.build import build_states
-from dgsim.states.sources import read_sources
+from dgsim.states.build import Timeline, build_states
+from dgsim.states.sources import Sources, read_sources
+from dgsim.states.table import States
 
 _MAX_UNSOLVED_SHARE = 0.02
+_VARIABLE_SECTIONS = {"limits", "search", "hosting", "resource"}
 
 
-class Case:
-    """Use it in a `with` block. The base case is solved when it is first needed."""
-
-    def __init__(
-        self,
-        study: Study,
-        workers: int | None = None,
-        scheduler: str | None = None,
-        progress: Progress = silent,
-    ) -> None:
-        self.study, self.progress = study, progress
-        self.hourly = study.states.method == "hourly"
-        progress("Reading the inputs", 0, 0)
-        process.warm_up()
-        self.script = script_for(study)
-        self.sources = read_sources(study)
-        self.pool = Pool(setup_for(study, self.script, self.sources), workers, scheduler)
-        try:
-            self._build()
-        except BaseException:
-            self.pool.close()
-            raise
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.pool.close()
-
-    def _build(self) -> None:
-        study, sources = self.study, self.sources
-        self.progress("Loading the model", 0, 0)
-        self.loaded = self.pool.call(describe)
-        self.network = network = self.loaded.network
-        shapes = self.pool.call(read_shapes) if self.pool.setup.shapes != "off" else None
-        self.warnings = [*self.loaded.warnings, *check_loads(study, sources, network, shapes)]
-        self.warnings += sources.weather.warnings if sources.weather else ()
+@contextmanager
+def open_case(
+    study: Study, workers: int | None = None, scheduler: str | None = None, progress: Progress = silent
+) -> Iterator[Case]:
+    """Read a study's inputs and load its feeder. The workers are released when the block ends."""
+    progress("Reading the inputs", 0, 0)
+    process.warm_up()
+    script, sources = script_for(study), read_sources(study)
+    with Pool(setup_for(study, script, sources), workers, scheduler) as pool:
+        progress("Loading the model", 0, 0)
+        loaded = pool.call(describe)
+        network = loaded.network
+        shapes = pool.call(read_shapes) if pool.setup.shapes != "off" else None
+        warnings = [*loaded.warnings, *check_loads(study, sources, network, shapes)]
+        warnings += sources.weather.warnings if sources.weather else ()
         curves = None if shapes is None else (shapes.total, shapes.components)
-        self.timeline = build_states(study, sources, curves, "PVSystem" in network.counts)
-        self.warnings += self.timeline.warnings
-        every = self.timeline.states
-        self.capacity_factors: Floats = every.hours @ every.output / every.hours.sum()
-        self.peak_kw = float(self.load_kw(self.timeline.peak.load)[0])
-        self.caps = limits.caps_for(study, self.capacity_factors, self.peak_kw)
-        self.selection = select(study, every, network)
-        self.states = self.selection.states
+        timeline = build_states(study, sources, curves, "PVSystem" in network.counts)
+        selection = select(study, timeline.states, network)
+        kind = TimeSolver if study.states.method == "hourly" else Solver
+        solver = kind(pool, loaded, devices_of(study.resource), selection.states, progress)
+        yield Case(study, script, sources, timeline, selection, solver, (*warnings, *timeline.warnings))
 
-    def load_kw(self, load: Floats) -> Floats:
-        """Return the nominal kW of load at some values of `States.load`."""
-        fixed_kw = self.network.fixed_load_kw if self.pool.setup.shapes == "off" or self._plain_profile else 0
-        return fixed_kw + (self.network.load_kw - fixed_kw) * load
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """What `open_case` gives. The base case is solved when it is first needed, and its variants share it."""
+
+    study: Study
+    script: Script
+    sources: Sources
+    timeline: Timeline
+    selection: Selection
+    solver: Solver
+    input_warnings: tuple[str, ...]
+    _bases: dict[bytes, Outcome] = field(default_factory=dict, repr=False)  # by what was asked of the solver
+
+    def variant(self, **sections: Any) -> Case:
+        """Return the case with other limits or search settings, or other sizes, costs or power factors.
+
+        The keywords are those of `Study.replace`. The feeder and the states stay as they are.
+        """
+        assert sections.keys() <= _VARIABLE_SECTIONS
+        study = self.study.replace(**sections)
+        return replace(self, study=study, solver=replace(self.solver, devices=devices_of(study.resource)))
+
+    def out_of_time_order(self) -> Case:
+        """Return the case with its hours solved as a set of states."""
+        return replace(self, solver=self.solver.apart())
 
     @property
-    def _plain_profile(self) -> bool:
-        return self.study.load.profile != "model" and not self.sources.classes
+    def network(self) -> Network:
+        """The feeder."""
+        return self.solver.network
 
-    def describe(self, row: int, plan: Plan | None = None) -> str:
-        """Say in words which state a row is, with the outputs if there is a plan."""
-        return self.states.describe(row, [resource.name for resource in self.study.resource] if plan else [])
+    @property
+    def states(self) -> States:
+        """The states behind the reported figures."""
+        return self.solver.states
 
-    def elements(self, plan: Plan) -> list[str]:
-        """Name each plant's Generator."""
-        return element_names(plan, self.study.resource, self.loaded.generator_names)
+    @property
+    def devices(self) -> tuple[Device, ...]:
+        """What may be built: one for each resource of the study."""
+        return self.solver.devices
+
+    @property
+    def progress(self) -> Progress:
+        """Where long work says how far it has come."""
+        return self.solver.progress
+
+    @cached_property
+    def objective(self) -> Objective:
+        """What the study minimises."""
+        return OBJECTIVES[self.study.search.objective](self.study, self.devices)
+
+    @cached_property
+    def capacity_factors(self) -> Floats:
+        """Each resource's mean output per kW of nameplate."""
+        every = self.timeline.states
+        return np.asarray(every.hours @ every.output / every.hours.sum())
+
+    @cached_property
+    def peak_kw(self) -> float:
+        """The first year's highest load, at nominal voltage."""
+        multiplied = self.study.load.profile != "model" and not self.sources.classes
+        fixed_kw = self.network.fixed_load_kw * multiplied  # a shape's total already allows for fixed loads
+        return float(fixed_kw + (self.network.load_kw - fixed_kw) * self.timeline.peak.load[0])
+
+    @cached_property
+    def caps(self) -> list[Cap]:
+        """The limits on nameplate."""
+        return caps_for(self.study, self.capacity_factors, self.peak_kw)
+
+    @cached_property
+    def base(self) -> Outcome:
+        """The feeder with no plan. Raises EngineError if too much of the year has no solution."""
+        written = Bounds.as_written(self.study.limits, self.network)
+        key = pickle.dumps((self.solver.in_time_order, written))
+        if key not in self._bases:
+            self._bases[key] = self.solver.solve((), written, stage="Solving the base case")
+        share, cause, remedy = self._unsolved(self._bases[key].sweep)
+        if share > _MAX_UNSOLVED_SHARE:
+            raise EngineError(f"{self.script.master}: {cause} {remedy}")
+        return self._bases[key]
+
+    @cached_property
+    def constraints(self) -> Constraints:
+        """All that a plan must keep."""
+        settings, base = self.study.limits, self.base.sweep
+        bounds = written = Bounds.as_written(settings, self.network)
+        if settings.existing == "no-worse":
+            bounds = written.no_worse(base.peak, settings.allowance_pu * self.network.steps)
+        return Constraints(self.network, base, written, bounds, ReverseHours(self.study, self.states, base), self.caps)
+
+    @property
+    def warnings(self) -> list[str]:
+        """What could mislead about the inputs and the base case."""
+        share, cause, remedy = self._unsolved(self.base.sweep)
+        left_out = f"{cause} Those states ({share:.2%} of the year) are left out, and the rest weighted up. {remedy}"
+        return [*self.input_warnings, *[left_out] * bool(cause)]
+
+    def _unsolved(self, base: Sweep) -> tuple[float, str, str]:
+        """Return the share of the year that has no solution, with the cause and the remedy in words."""
+        failed = np.flatnonzero(~base.solved)
+        if not len(failed):
+            return 0.0, "", ""
+        status = int(base.status[failed[0]])
+        cause = (
+            f"With no new generation {FAILURES[status]} in {len(failed):,} of {len(self.states):,} states, "
+            f"first at {self.when()(int(failed[0]))}."
+        )
+        return self.states.hours[failed].sum() / self.states.hours.sum(), cause, REMEDIES[status]
+
+    def when(self, plan: Plan = ()) -> When:
+        """Return a function that says in words which state an index is, with the outputs if there is a plan."""
+        names = [device.name for device in self.devices] if plan else []
+        return lambda state: self.states.describe(state, names)
 
     def candidates(self) -> list[Connection]:
         """Return the sites that the study allows."""
@@ -122,69 +206,16 @@ class Case:
             )
         return list(dict.fromkeys(sites))
 
-    def year_spans(self) -> list[slice]:
-        """Return the rows of each year of an hourly study."""
-        length = len(self.states) // self.timeline.years
-        return [slice(start, start + length) for start in range(0, len(self.states), length)]
-
-    @cached_property
-    def base(self) -> Outcome:
-        """The feeder with no plan."""
-        outcome = self._solve((), limits.written_ceilings(self.study.limits, self.network), "Solving the base case")
-        failed = np.flatnonzero(~outcome.sweep.solved)
-        if len(failed):
-            status = int(outcome.sweep.status[failed[0]])
-            share = self.states.hours[failed].sum() / self.states.hours.sum()
-            cause = (
-                f"With no new generation {FAILURES[status]} in {len(failed):,} of {len(self.states):,} states, "
-                f"first at {self.describe(int(failed[0]))}."
-            )
-            if share > _MAX_UNSOLVED_SHARE:
-                raise EngineError(f"{self.script.master}: {cause} {REMEDIES[status]}")
-            self.warnings.append(
-                f"{cause} Those states ({share:.2%} of the year) are left out, and the rest weighted up. "
-                f"{REMEDIES[status]}"
-            )
-        return outcome
-
-    @cached_property
-    def ceilings(self) -> Floats:
-        """The limit of each watched row."""
-        return limits.ceilings_for(self.study.limits, self.network, self.base.sweep.peak)
-
-    @cached_property
-    def reversal(self) -> Reversal:
-        """The limit on reverse flow."""
-        return Reversal(self.study, self.states, self.base.sweep)
-
     def assess(self, plan: Plan, controller: Controller | None = None, stage: str = "Solving the plan") -> Outcome:
         """Solve a plan over the states behind the reported figures."""
         if not plan and controller is None:
             return self.base
-        return self._solve(plan, self.ceilings, stage, controller)
-
-    def _solve(self, plan: Plan, ceilings: Floats, stage: str, controller: Controller | None = None) -> Outcome:
-        if self.hourly:
-            return run_hours(self, plan, self.year_spans(), ceilings, stage, controller)
-        resources = self.study.resource
-        batch = batch_of(plan, resources, self.states)
-        report = (lambda done, total: self.progress(stage, done, total)) if stage else None
-        solved = sweep(self.pool, self.network, batch, ceilings, report)
-        return Outcome(plan, solved, with_kvar(plan, resources, available_kw(plan, self.states)))
+        rules = self.constraints
+        return self.solver.solve(plan, rules.bounds, stage=stage, reverse=rules.reverse, controller=controller)
 
     def violations(self, outcome: Outcome, most: int = 1) -> list[Finding]:
         """Return what a plan breaks: for each kind of limit, the `most` worst places."""
-        solved = outcome.sweep
-
-        def when(row: int) -> str:
-            return self.describe(row, outcome.plan)
-
-        found = limits.unsolved(solved, self.base.sweep, when)
-        rows = limits.broken_rows(solved, self.ceilings)
-        found += limits.worst_rows(self.network, solved, self.ceilings, rows, when, most)
-        if len(self.reversal.surplus(solved)):
-            found.append(self.reversal.finding(solved, when))
-        return found + limits.broken_caps(outcome.plan, self.caps)
+        return self.constraints.violations(outcome.plan, outcome.sweep, self.when(outcome.plan), most)
 
     def hours_of(self, solved: Sweep) -> Floats:
         """Return each state's hours, with those of unsolved states spread over the rest."""
@@ -192,32 +223,14 @@ class Case:
         kept = hours * solved.solved
         return kept * (hours.sum() / kept.sum()) if 0 < kept.sum() < hours.sum() else kept
 
-    def weights(self, rows: Ints | slice, hours: Floats, objective: str | None = None) -> Floats:
-        """Return (states, metrics) weights: their sum with the figures, plus `cost`, is what is minimised."""
-        objective = objective or self.study.search.objective
-        weights = np.zeros((len(hours), METRICS))
-        if objective == "loss":
-            weights[:, LOSS_KW] = hours / 1000
-        elif objective == "npv":
-            assert self.study.economics is not None
-            weights[:, SOURCE_KW] = hours * present_price(self.study.economics, self.states)[rows]
-        else:
-            for metric, weight in zip(INDICES.values(), self.study.search.weights, strict=True):
-                weights[:, metric] = weight * self.index_weights(rows, hours, metric)
-        return weights
-
-    def index_weights(self, rows: Ints | slice, hours: Floats, metric: int) -> Floats:
-        """Return the weights that make a metric's sum its mean ratio to the base case, state by state."""
-        base = np.nan_to_num(self.base.sweep.figures[rows, metric])
-        # With no load there is nothing to compare with, so such a state is left out.
-        counted = hours * (np.abs(base) > 1e-6 * np.abs(base).max(initial=0))
-        return np.asarray(counted / (counted.sum() or 1) / np.where(counted > 0, np.abs(base), 1))
+    def weights(self, states: Ints | slice, hours: Floats) -> Floats:
+        """Return the objective's weights on the figures of some states, when they stand for `hours`."""
+        return self.objective.weights(self.states.take(states, hours), self.base.sweep.figures[states, :METRICS])
 
     @cached_property
     def cost_per_kw(self) -> Floats:
         """What each kW of each resource adds to the objective."""
-        npv = self.study.search.objective == "npv"
-        return lifetime_cost_per_kw(self.study) if npv else np.zeros(len(self.study.resource))
+        return self.objective.cost_per_kw()
 
     def cost(self, plan: Plan) -> float:
         """Return what building a plan adds to the objective."""
@@ -227,3 +240,7 @@ class Case:
         """Return the objective, as it is minimised."""
         weights = self.weights(slice(None), self.hours_of(solved))
         return float(np.nansum(weights * solved.figures[:, :METRICS])) + self.cost(plan)
+
+    def loss_mwh(self, solved: Sweep) -> float:
+        """Return the loss in a year."""
+        return float(np.nansum(self.hours_of(solved) * solved.figures[:, LOSS_KW])) / 1000

@@ -6,15 +6,15 @@ discounted by (1 + discount_rate)^y, as in Meena et al. (2019).
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from dgsim.arrays import Floats
 from dgsim.assess.plan import Plan
+from dgsim.engine.devices import Device
 from dgsim.inputs.study.sections import EconomicsSection
-from dgsim.inputs.study.study import Study
 from dgsim.states.table import EVERY_YEAR, States
 
 
@@ -31,25 +31,22 @@ def present_price(section: EconomicsSection, states: States) -> Floats:
     return np.asarray(states.price * by_year[states.year])
 
 
-def lifetime_cost_per_kw(study: Study) -> Floats:
-    """Return investment plus the present value of O&M, for each resource."""
-    assert study.economics is not None
-    escalation, discount = _factors(study.economics)
-    return np.array([r.capex_per_kw + r.om_per_kw_year * escalation @ discount for r in study.resource])
+def lifetime_cost_per_kw(section: EconomicsSection, devices: Sequence[Device]) -> Floats:
+    """Return investment plus the present value of O&M, for each device."""
+    escalation, discount = _factors(section)
+    return np.array([d.capex_per_kw + d.om_per_kw_year * escalation @ discount for d in devices])
 
 
 def appraise(
-    study: Study, plan: Plan, states: States, saved_kw: Mapping[str, Floats]
+    section: EconomicsSection, devices: Sequence[Device], plan: Plan, states: States, saved_kw: Mapping[str, Floats]
 ) -> tuple[dict[str, Any], dict[str, Floats]]:
     """Return the present values, and the cash flow's columns from year 0.
 
     `saved_kw` splits the kW no longer bought in each state into named parts.
     """
-    section = study.economics
-    assert section is not None
     escalation, discount = _factors(section)
-    investment = sum(study.resource[p.resource].capex_per_kw * p.kw for p in plan)
-    om = sum(study.resource[p.resource].om_per_kw_year * p.kw for p in plan) * escalation
+    investment = sum(devices[p.resource].capex_per_kw * p.kw for p in plan)
+    om = sum(devices[p.resource].om_per_kw_year * p.kw for p in plan) * escalation
     flows = {}
     for name, kw in saved_kw.items():
         by_year = np.bincount(states.year, states.hours * states.price * kw, section.years + 1)

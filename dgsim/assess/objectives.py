@@ -6,13 +6,14 @@ A new objective is a subclass of `Objective`, under `@register`.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import ClassVar, TypeVar
 
 import numpy as np
 
 from dgsim.arrays import Floats
 from dgsim.assess.economics import lifetime_cost_per_kw, present_price
+from dgsim.engine.devices import Device
 from dgsim.engine.sweep import DROP_SQUARED, LOSS_KVAR, LOSS_KW, METRICS, SOURCE_KW
 from dgsim.inputs.study.registry import OBJECTIVE_CHECKS
 from dgsim.inputs.study.study import Study
@@ -30,8 +31,8 @@ class Objective(ABC):
     # It is the energy bought, at a price. Switched turbines are dispatched for the same, so they need no other model.
     buys_energy: ClassVar[bool] = False
 
-    def __init__(self, study: Study) -> None:
-        self.study = study
+    def __init__(self, study: Study, devices: Sequence[Device]) -> None:
+        self.study, self.devices = study, devices
 
     @staticmethod
     def problems(study: Study) -> Iterator[str]:
@@ -44,11 +45,15 @@ class Objective(ABC):
 
     def cost_per_kw(self) -> Floats:
         """Return what each kW of each resource's nameplate adds."""
-        return np.zeros(len(self.study.resource))
+        return np.zeros(len(self.devices))
 
     def scale(self, value: float, with_no_plan: float) -> float:
         """Return what a difference from a plan's value is a share of."""
         return abs(value)
+
+    def at_the_mean(self, weights: Floats, base: Callable[[], Floats]) -> Floats:
+        """Return weights for one state at the mean load, in place of some states'. `base` solves it with no plan."""
+        return np.asarray(weights.sum(axis=0))
 
     def worth_of_energy(self, states: States) -> Floats:
         """Return how much one kW counts in each state, beside the state's hours."""
@@ -87,6 +92,9 @@ class MultiobjectiveIndex(Objective):
             weights[:, metric] = weight * index_weights(states.hours, base[:, metric])
         return weights
 
+    def at_the_mean(self, weights: Floats, base: Callable[[], Floats]) -> Floats:
+        return np.append(self.study.search.weights / np.maximum(np.abs(base()[: len(INDICES)]), 1e-30), 0)
+
 
 @register
 class NetPresentValue(Objective):
@@ -104,7 +112,8 @@ class NetPresentValue(Objective):
         return np.outer(states.hours * self.worth_of_energy(states), np.arange(METRICS) == SOURCE_KW)
 
     def cost_per_kw(self) -> Floats:
-        return lifetime_cost_per_kw(self.study)
+        assert self.study.economics is not None
+        return lifetime_cost_per_kw(self.study.economics, self.devices)
 
     def scale(self, value: float, with_no_plan: float) -> float:
         return abs(with_no_plan - value)  # the value counts all the energy bought, so this is what the plan saves

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dgsim.arrays import Complexes, Floats
+from dgsim.engine.devices import Device, Hookup, kvar_per_kw
 from dgsim.engine.network import Connection, Network
 from dgsim.engine.sweep import Batch
 from dgsim.errors import InputError, suggest
@@ -39,9 +40,21 @@ def ordered(plants: Iterable[Plant], network: Network) -> Plan:
     return tuple(sorted(plants, key=lambda p: (network.bus_index[p.site.bus], p.site.label, p.resource)))
 
 
-def kvar_per_kw(power_factor: float) -> float:
-    """Return the kvar supplied per kW. A negative power factor absorbs."""
-    return math.copysign(math.tan(math.acos(abs(power_factor))), power_factor) + 0.0
+def devices_of(resources: Sequence[Resource]) -> tuple[Device, ...]:
+    """Return the device that each resource of a study is."""
+    return tuple(
+        Device(
+            resource.name,
+            unit_kw=resource.unit_kw,
+            capex_per_kw=resource.capex_per_kw,
+            om_per_kw_year=resource.om_per_kw_year,
+            kvar_per_kw=kvar_per_kw(resource.power_factor),
+            efficiency=resource.efficiency,
+            switching=resource.switching,
+            per_level=resource.dispatch == "per-level",
+        )
+        for resource in resources
+    )
 
 
 def available_kw(plan: Plan, states: States) -> Floats:
@@ -53,43 +66,44 @@ def available_kw(plan: Plan, states: States) -> Floats:
     return table
 
 
-def sites_of(plan: Plan) -> tuple[tuple[Connection, ...], Floats]:
-    """Return the plan's distinct sites, and the (plants, sites) matrix that sums plants onto them."""
-    sites = tuple(dict.fromkeys(plant.site for plant in plan))
-    return sites, np.array([[p.site == site for site in sites] for p in plan], dtype=np.float64).reshape(
-        len(plan), len(sites)
-    )
+def hookups_of(plan: Plan, devices: Sequence[Device]) -> tuple[tuple[Hookup, ...], Floats]:
+    """Return what the engine installs for a plan, and the (plants, hookups) matrix that sums plants onto those."""
+    each = [Hookup(devices[plant.resource].element, plant.site) for plant in plan]
+    hookups = tuple(dict.fromkeys(each))
+    onto = np.array([[own == hookup for hookup in hookups] for own in each], dtype=np.float64)
+    return hookups, onto.reshape(len(plan), len(hookups))
 
 
-def with_kvar(plan: Plan, resources: Sequence[Resource], kw: Floats) -> Complexes:
-    """Return kW + j kvar for each plant's kW, at its power factor."""
-    return np.asarray(
-        kw * np.array([complex(1, kvar_per_kw(resources[plant.resource].power_factor)) for plant in plan])
-    )
+def power_of(plan: Plan, devices: Sequence[Device], kw: Floats) -> Complexes:
+    """Return kW + j kvar for each plant's kW, as (states, plants)."""
+    power = np.empty(kw.shape, dtype=np.complex128)
+    for i, plant in enumerate(plan):
+        power[:, i] = devices[plant.resource].power(kw[:, i])
+    return power
 
 
-def batch_of(plan: Plan, resources: Sequence[Resource], states: States, kw: Floats | None = None) -> Batch:
+def batch_of(plan: Plan, devices: Sequence[Device], states: States, kw: Floats | None = None) -> Batch:
     """Return the engine's work for a plan, running at `kw` or else at all that is available."""
-    sites, onto_sites = sites_of(plan)
-    power = with_kvar(plan, resources, available_kw(plan, states) if kw is None else kw)
-    return Batch(sites, states.conditions(), power @ onto_sites)
+    hookups, onto = hookups_of(plan, devices)
+    power = power_of(plan, devices, available_kw(plan, states) if kw is None else kw)
+    return Batch(hookups, states.conditions(), power @ onto)
 
 
-def element_names(plan: Plan, resources: Sequence[Resource], taken: Collection[str]) -> list[str]:
-    """Name each plant's Generator, in plain letters and unlike any generator in `taken`."""
+def element_names(plan: Plan, devices: Sequence[Device], taken: Collection[str]) -> list[str]:
+    """Name each plant's OpenDSS element, in plain letters and unlike any in `taken`."""
     names: list[str] = []
     for plant in plan:
-        stem = re.sub(r"[^a-z0-9_-]", "_", f"{resources[plant.resource].name}_{plant.site.label}".lower())
+        stem = re.sub(r"[^a-z0-9_-]", "_", f"{devices[plant.resource].name}_{plant.site.label}".lower())
         name, number = stem, 1
         while name in taken or name in names:
             number += 1
             name = f"{stem}_{number}"
         names.append(name)
-    return [f"Generator.{name}" for name in names]
+    return [f"{devices[plant.resource].element.kind}.{name}" for plant, name in zip(plan, names, strict=True)]
 
 
 def plan_from_rows(
-    rows: Iterable[PlanRow], resources: Sequence[Resource], network: Network, levels: int, origin: str
+    rows: Iterable[PlanRow], resources: Sequence[Device], network: Network, levels: int, origin: str
 ) -> Plan:
     """Fit a user's plan to the feeder, and report all its problems together."""
     numbers = {resource.name.lower(): i for i, resource in enumerate(resources)}

@@ -14,8 +14,9 @@ import numpy as np
 from dgsim.arrays import Complexes, Floats
 from dgsim.engine import loader
 from dgsim.engine.controls import Controls, Position
+from dgsim.engine.devices import Element, Hookup
 from dgsim.engine.loader import Setup
-from dgsim.engine.network import Connection
+from dgsim.engine.network import Solutions
 from dgsim.engine.survey import some, survey
 from dgsim.engine.wiring import trace
 from dgsim.errors import EngineError, InputError
@@ -49,9 +50,9 @@ class Feeder:
     """One model in one engine."""
 
     # What a reload forgets:
-    _made: dict[Connection, int]  # each of our generators' number, enabled or not
-    _installed: tuple[Connection, ...]
-    _units: list[int]
+    _made: dict[Hookup, int]  # each of our generators' number, enabled or not
+    _installed: tuple[Hookup, ...]
+    _units: list[tuple[Element, int]]
     _volts: Complexes | None  # a view of the engine's memory, which may move whenever Y is built
     _used: bool  # something has been solved
     _moved: bool  # a control has acted
@@ -70,7 +71,7 @@ class Feeder:
             (self._scratch / name).write_bytes(content)
         self.default_hz = 60.0
         self._tolerance = loader.TOLERANCE
-        self._wanted: tuple[Connection, ...] = ()
+        self._wanted: tuple[Hookup, ...] = ()
         self._guess: Complexes | None = None
         self.warnings = [*setup.script.warnings, *self._first_load()]
         self.warnings += loader.leftovers(dss)
@@ -96,27 +97,25 @@ class Feeder:
         """Free the engine's memory."""
         self.dss.Basic.ClearAll()
 
-    def install(self, connections: Sequence[Connection]) -> None:
-        """Have one generator on each connection, and no others of ours."""
-        self._wanted = tuple(connections)
+    def install(self, hookups: Sequence[Hookup]) -> None:
+        """Have these elements of ours in the circuit, and no others."""
+        self._wanted = tuple(hookups)
         if self._wanted == self._installed:
             return
         dss = self.dss
-        for connection in self._installed:
-            dss.Generators.Idx(self._made[connection])
+        for element, number in self._units:
+            element.select(dss, number)
             dss.CktElement.Enabled(False)
-        for connection in self._wanted:
-            if connection not in self._made:
-                name = f"dgsim_unit_{len(self._made)}"
-                dss.Text.Command(f"New Generator.{name} {connection.properties()} kw=0 kvar=0")
-                dss.CktElement.BusNames([connection.terminal()])  # not as text: a name is no command
-                self._made[connection] = dss.Generators.Count()
-            dss.Generators.Idx(self._made[connection])
-            dss.Generators.kW(0)
-            dss.Generators.kvar(0)
+        for hookup in self._wanted:
+            element, site = hookup
+            if hookup not in self._made:
+                dss.Text.Command(f"New {element.kind}.dgsim_unit_{len(self._made)} {element.properties(site, 0j)}")
+                dss.CktElement.BusNames([site.terminal()])  # not as text: a name is no command
+                self._made[hookup] = element.count(dss)
+            element.set_power(dss, self._made[hookup], 0j)
             dss.CktElement.Enabled(True)
         self._installed = self._wanted
-        self._units = [self._made[connection] for connection in self._installed]
+        self._units = [(hookup.element, self._made[hookup]) for hookup in self._installed]
         self._volts = None
         dss.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
         if dss.Circuit.YNodeOrder() != self._order:
@@ -188,6 +187,11 @@ class Feeder:
         percent: Floats = self.dss.PDElements.AllPctNorm()
         return percent[self._rated] / 100
 
+    def solution(self) -> Solutions:
+        """Return a copy of the solution that the engine now holds."""
+        volts = self.volts().copy()
+        return Solutions(volts, self.network.voltages_pu(volts), self.loading())
+
     def totals(self) -> tuple[float, float, float]:
         """Return the loss in kW and kvar, and the kW that the sources supply."""
         loss = self.dss.Circuit.Losses()
@@ -196,17 +200,14 @@ class Feeder:
     def delivered(self) -> list[complex]:
         """Return the kW + j kvar that each of our generators gives."""
         found = []
-        for unit in self._units:
-            self.dss.Generators.Idx(unit)
+        for element, number in self._units:
+            element.select(self.dss, number)
             found.append(-complex(*self.dss.CktElement.TotalPowers()[:2]))
         return found
 
     def _set_power(self, power: Sequence[complex]) -> None:
-        generators = self.dss.Generators
-        for unit, output in zip(self._units, power, strict=True):
-            generators.Idx(unit)
-            generators.kW(output.real)
-            generators.kvar(output.imag)
+        for (element, number), output in zip(self._units, power, strict=True):
+            element.set_power(self.dss, number, output)
 
     def _vector(self, pointer: Any) -> Complexes:
         return np.frombuffer(self.dss.dss_ffi.buffer(pointer, 16 * len(self._order) + 16), dtype=np.complex128)

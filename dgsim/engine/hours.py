@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dgsim.arrays import Floats, Ints
+from dgsim.arrays import Ints
+from dgsim.engine.devices import Hookup
 from dgsim.engine.feeder import SOLVED, Conditions, Feeder
-from dgsim.engine.network import Connection
-from dgsim.engine.sweep import Batch, Recorder, Sweep
+from dgsim.engine.network import Solutions
+from dgsim.engine.sweep import Batch, Recorder, Sweep, Watch
 
 
 class Reading(NamedTuple):
@@ -22,8 +23,7 @@ class Reading(NamedTuple):
     status: int
     loss_kw: float
     source_kw: float
-    pu: Floats
-    loading: Floats
+    solution: Solutions
 
 
 class Log(NamedTuple):
@@ -34,19 +34,19 @@ class Log(NamedTuple):
 
 
 class _Run:
-    def __init__(self, feeder: Feeder, ceilings: Floats | None) -> None:
-        self.recorder = Recorder(feeder, ceilings)
+    def __init__(self, feeder: Feeder, bounds: Watch | None) -> None:
+        self.recorder = Recorder(feeder, bounds)
         self.position = feeder.controls.position()
         self.charge = [storage.puSOC() for storage in feeder.dss.Storages]
         self.operations: list[tuple[int, int]] = []
         self.disturbed = False
 
 
-def begin(feeder: Feeder, connections: Sequence[Connection], ceilings: Floats | None) -> None:
+def begin(feeder: Feeder, hookups: Sequence[Hookup], bounds: Watch | None) -> None:
     """Start from the state that the script leaves."""
-    feeder.install(connections)
+    feeder.install(hookups)
     feeder.rewind()
-    feeder.cache["run"] = _Run(feeder, ceilings)
+    feeder.cache["run"] = _Run(feeder, bounds)
 
 
 def attempt(feeder: Feeder, conditions: Conditions, power: Sequence[complex]) -> Reading:
@@ -67,9 +67,9 @@ def end(feeder: Feeder) -> Log:
     return Log(run.recorder.finish(), np.array(run.operations, dtype=np.int64).reshape(-1, 2))
 
 
-def run_through(feeder: Feeder, batch: Batch, ceilings: Floats | None) -> Log:
+def run_through(feeder: Feeder, batch: Batch, bounds: Watch | None) -> Log:
     """Solve a batch as successive hours."""
-    begin(feeder, batch.connections, ceilings)
+    begin(feeder, batch.hookups, bounds)
     for conditions, power in zip(batch.conditions.tolist(), batch.power.tolist(), strict=True):
         _advance(feeder, Conditions(*conditions), power)
     return end(feeder)
@@ -107,6 +107,7 @@ def _advance(feeder: Feeder, conditions: Conditions, power: Sequence[complex]) -
 def _read(feeder: Feeder, status: int) -> Reading:
     network = feeder.network
     if status != SOLVED:
-        return Reading(status, np.nan, np.nan, np.full(network.points, np.nan), np.full(len(network.rated), np.nan))
+        nothing = network.volts * np.nan, np.full(network.points, np.nan), np.full(len(network.rated), np.nan)
+        return Reading(status, np.nan, np.nan, Solutions(*nothing))
     loss_kw, _, source_kw = feeder.totals()
-    return Reading(status, loss_kw, source_kw, network.voltages_pu(feeder.volts()), feeder.loading())
+    return Reading(status, loss_kw, source_kw, feeder.solution())

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -54,16 +55,17 @@ class Connection:
     kv: float
     pairs: tuple[tuple[int, int], ...]  # places in the solution of each phase's two ends
 
-    def properties(self) -> str:
-        """Return what a Generator needs, bus and power apart, to deliver exactly what is asked of it."""
-        return (
-            f"phases={self.phases} conn={'delta' if self.delta else 'wye'} kv={self.kv:.6g} "
-            "model=1 status=fixed vminpu=0.5 vmaxpu=1.5"
-        )
-
     def terminal(self) -> str:
         """Return the bus with its nodes, as OpenDSS writes them."""
         return ".".join([self.bus, *map(str, self.nodes)])
+
+
+class Solutions(NamedTuple):
+    """One solution, or a stack of them. Nodes, points and branches lie along the last axis."""
+
+    volts: Complexes  # by place in the solution
+    pu: Floats  # at the network's points
+    loading: Floats  # of the network's rated branches
 
 
 @dataclass(frozen=True)
@@ -71,8 +73,6 @@ class Network:
     """A loaded feeder. In a solution, place 0 is ground and each node has a place after it.
 
     Voltage is watched at points: phase to ground, or phase to phase where the system has no ground.
-    The watched quantities form one vector of rows, each with an upper limit: minus the voltage at
-    every point, then the voltage at every point, then the loading of every rated branch.
     """
 
     name: str
@@ -123,13 +123,9 @@ class Network:
     def _between_phases(self) -> Bools:
         return self.point_ends[:, 1] != 0  # type: ignore[no-any-return]
 
-    def describe_row(self, row: int) -> tuple[str, str]:
-        """Return the limit's key and the node or element of a row."""
-        if row >= 2 * self.points:
-            return "max_loading", self.branches[self.rated[row - 2 * self.points]].name
-        point = row % self.points
-        place = f"{self.buses[self.point_bus[point]].name}.{self.point_phase[point]}"
-        return ("vmin_pu" if row < self.points else "vmax_pu"), place
+    def point_name(self, point: int) -> str:
+        """Return a point's bus and nodes, such as "18.3"."""
+        return f"{self.buses[self.point_bus[point]].name}.{self.point_phase[point]}"
 
     def default_candidates(self) -> list[str]:
         """Return every energised three-phase primary bus but the source."""

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dgsim.arrays import Complexes, Floats
+from dgsim.engine.devices import Hookup
 from dgsim.engine.feeder import FAILURES, REMEDIES, SOLVED, Conditions, Feeder
-from dgsim.engine.network import ROOT3, Connection, Network
+from dgsim.engine.network import ROOT3, Network, Solutions
 from dgsim.errors import EngineError
 
 _CONSTANT_IMPEDANCE = 2
@@ -49,6 +50,11 @@ class Snapshot:
     currents: list[Complexes]  # amperes into the terminal
     powers: list[Complexes]  # kW + j kvar into the terminal
 
+    @property
+    def solution(self) -> Solutions:
+        """What the limits look at."""
+        return Solutions(self.volts, self.pu, self.loading)
+
 
 def describe(feeder: Feeder) -> Loaded:
     """Return what loading the model showed."""
@@ -68,12 +74,12 @@ def describe(feeder: Feeder) -> Loaded:
 def snapshot(
     feeder: Feeder,
     conditions: Conditions,
-    connections: Sequence[Connection] = (),
+    hookups: Sequence[Hookup] = (),
     power: Sequence[complex] = (),
     flows: bool = False,
 ) -> Snapshot:
     """Solve one state from the script's control state. Raises EngineError if it has no solution."""
-    feeder.install(connections)
+    feeder.install(hookups)
     status = feeder.solve(conditions, power)
     if status != SOLVED:
         raise EngineError(f"{feeder.setup.script.master}: {FAILURES[status]}. {REMEDIES[status]}")

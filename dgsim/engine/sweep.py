@@ -1,16 +1,17 @@
-"""Solving many states, and keeping a few figures of each and the worst of every watched row."""
+"""Solving many states, and keeping a few figures of each and the worst of every constraint."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from dgsim.arrays import Bools, Complexes, Floats, Ints
+from dgsim.engine.devices import Hookup
 from dgsim.engine.feeder import SOLVED, Conditions, Feeder
-from dgsim.engine.network import Connection, Network
+from dgsim.engine.network import Network, Solutions
 
 if TYPE_CHECKING:
     from dgsim.engine.workers.pool import Pool
@@ -18,24 +19,23 @@ if TYPE_CHECKING:
 # The columns of Sweep.figures. An objective weighs the first four.
 LOSS_KW, LOSS_KVAR, DROP_SQUARED, SOURCE_KW, VMIN, VMAX, LOADING, EXCESS = range(8)
 METRICS = 4
-LOADING_WEIGHT = 0.1  # 10 % of a rating counts like 0.01 pu when breaches are ranked
 _TASK_NODES = 60_000
 
 
 @dataclass(frozen=True)
 class Batch:
-    """States to solve with generators on some connections."""
+    """States to solve with some elements installed."""
 
-    connections: tuple[Connection, ...]
+    hookups: tuple[Hookup, ...]
     conditions: Floats  # (states, 3), as in Conditions
-    power: Complexes  # (states, connections): kW + j kvar
+    power: Complexes  # (states, hookups): kW + j kvar
 
     def __len__(self) -> int:
         return len(self.conditions)
 
     def take(self, states: Ints | slice) -> Batch:
         """Return some of the states."""
-        return Batch(self.connections, self.conditions[states], self.power[states])
+        return Batch(self.hookups, self.conditions[states], self.power[states])
 
     def distinct(self) -> tuple[Ints, Ints]:
         """Return the first of each group of states that the engine cannot tell apart, and each state's group."""
@@ -50,8 +50,8 @@ class Sweep:
 
     status: Ints
     figures: Floats  # (states, 8)
-    worst_row: Ints  # the row nearest to its limit, or furthest past it, in each state
-    peak: Floats  # each row's highest value
+    worst_constraint: Ints  # the constraint nearest to its bound, or furthest past it, in each state
+    peak: Floats  # each constraint's highest value
     peak_state: Ints
 
     @property
@@ -59,28 +59,45 @@ class Sweep:
         """Which states were solved."""
         return self.status == SOLVED  # type: ignore[no-any-return]
 
+    def first(self, count: int) -> Sweep:
+        """Return the figures of the first states alone."""
+        head = slice(count)
+        return replace(
+            self, status=self.status[head], figures=self.figures[head], worst_constraint=self.worst_constraint[head]
+        )
+
     def spread(self, first: Ints, inverse: Ints) -> Sweep:
         """Turn a sweep of a batch's distinct states into one of them all."""
         return Sweep(
             self.status[inverse],
             self.figures[inverse],
-            self.worst_row[inverse],
+            self.worst_constraint[inverse],
             self.peak,
             first[self.peak_state],
         )
 
 
-def row_weights(network: Network) -> Floats:
-    """Return the weights that make the rows' excesses comparable."""
-    return np.concatenate([np.ones(2 * network.points), np.full(len(network.rated), LOADING_WEIGHT)])
+class Watch(Protocol):
+    """The constraints on a feeder, as the engine needs them: values, each with an upper bound."""
+
+    @property
+    def upper(self) -> Floats:
+        """Each constraint's bound."""
+
+    @property
+    def weights(self) -> Floats:
+        """What makes the constraints' excesses comparable."""
+
+    def values(self, network: Network, solutions: Solutions) -> Floats:
+        """Return each constraint's value in some solutions."""
 
 
 class Recorder:
     """Collects solutions as they are made."""
 
-    def __init__(self, feeder: Feeder, ceilings: Floats | None) -> None:
+    def __init__(self, feeder: Feeder, bounds: Watch | None) -> None:
         self._feeder = feeder
-        self._ceilings = ceilings
+        self._bounds = bounds
         self._parts: list[Sweep] = []
         self._size = max(1, _TASK_NODES // feeder.network.nodes)
         self._status: list[int] = []
@@ -104,25 +121,25 @@ class Recorder:
         status = np.array(self._status, dtype=np.int64)
         solved = np.flatnonzero(status == SOLVED)
         figures = np.full((len(status), 8), np.nan)
-        worst_row = np.zeros(len(status), dtype=np.int64)
-        peak = np.full(2 * network.points + len(network.rated), -np.inf)
+        worst_constraint = np.zeros(len(status), dtype=np.int64)
+        peak = np.full(0 if self._bounds is None else len(self._bounds.upper), -np.inf)
         peak_state = np.zeros(len(peak), dtype=np.int64)
         if len(solved):
             volts, loading, totals = (np.array(part) for part in zip(*self._solutions, strict=True))
             pu = network.voltages_pu(volts)
-            rows = np.concatenate([-pu, pu, loading], axis=1)
             drop = pu[:, network.drop_ends[:, 0]] - pu[:, network.drop_ends[:, 1]]
             excess = np.zeros(len(solved))
-            if self._ceilings is not None:
-                over = (rows - self._ceilings) * row_weights(network)
-                worst_row[solved], excess = over.argmax(axis=1), over.max(axis=1)
+            if self._bounds is not None:
+                values = self._bounds.values(network, Solutions(volts, pu, loading))
+                peak, peak_state = values.max(axis=0), solved[values.argmax(axis=0)]
+                over = (values - self._bounds.upper) * self._bounds.weights
+                worst_constraint[solved], excess = over.argmax(axis=1), over.max(axis=1)
             figures[solved] = np.column_stack(
                 [totals[:, :2], (drop**2).sum(axis=1), totals[:, 2], pu.min(axis=1), pu.max(axis=1),
                  loading.max(axis=1, initial=0), excess]
             )  # fmt: skip
-            peak, peak_state = rows.max(axis=0), solved[rows.argmax(axis=0)]
         self._status, self._solutions = [], []
-        return Sweep(status, figures, worst_row, peak, peak_state)
+        return Sweep(status, figures, worst_constraint, peak, peak_state)
 
 
 def join(parts: Sequence[Sweep]) -> Sweep:
@@ -140,28 +157,28 @@ def join(parts: Sequence[Sweep]) -> Sweep:
     return Sweep(
         np.concatenate([part.status for part in parts]),
         np.concatenate([part.figures for part in parts]),
-        np.concatenate([part.worst_row for part in parts]),
+        np.concatenate([part.worst_constraint for part in parts]),
         peak,
         peak_state,
     )
 
 
-def solve_batch(feeder: Feeder, batch: Batch, ceilings: Floats | None, peaks: bool) -> Sweep:
-    """Solve each state from the script's control state. Without `peaks`, rows are not kept. This is a task."""
-    feeder.install(batch.connections)
-    recorder = Recorder(feeder, ceilings)
+def solve_batch(feeder: Feeder, batch: Batch, bounds: Watch | None, peaks: bool) -> Sweep:
+    """Solve each state from the script's control state. Without `peaks`, the constraints' peaks are not kept. This is a task."""
+    feeder.install(batch.hookups)
+    recorder = Recorder(feeder, bounds)
     for conditions, power in zip(batch.conditions.tolist(), batch.power.tolist(), strict=True):
         recorder.add(feeder.solve(Conditions(*conditions), power))
     solved = recorder.finish()
     return solved if peaks else replace(solved, peak=solved.peak[:0], peak_state=solved.peak_state[:0])
 
 
-def solve_batches(feeder: Feeder, batches: Sequence[Batch], ceilings: Floats) -> list[Sweep]:
+def solve_batches(feeder: Feeder, batches: Sequence[Batch], bounds: Watch) -> list[Sweep]:
     """Solve several plans' batches, without their peaks. This is a task."""
     found = []
     for batch in batches:
         first, inverse = batch.distinct()
-        found.append(solve_batch(feeder, batch.take(first), ceilings, False).spread(first, inverse))
+        found.append(solve_batch(feeder, batch.take(first), bounds, False).spread(first, inverse))
     return found
 
 
@@ -179,7 +196,7 @@ def sweep(
     pool: Pool,
     network: Network,
     batch: Batch,
-    ceilings: Floats | None,
+    bounds: Watch | None,
     progress: Callable[[int, int], None] | None = None,
     *,
     peaks: bool = True,
@@ -187,7 +204,7 @@ def sweep(
     """Solve a batch on the pool. States that are the same to the engine are solved once."""
     first, inverse = batch.distinct()
     size = states_per_task(network)
-    jobs = [(batch.take(first[i : i + size]), ceilings, peaks) for i in range(0, len(first), size)]
+    jobs = [(batch.take(first[i : i + size]), bounds, peaks) for i in range(0, len(first), size)]
     ended: list[int] = []
 
     def done(index: int) -> None:
@@ -198,7 +215,7 @@ def sweep(
     parts: list[Sweep] = []
     for part in pool.map(solve_batch, jobs, done):
         parts.append(part)
-        if len(parts) > 32:  # each part holds a value per row
+        if len(parts) > 32:  # each part holds a value per constraint
             parts = [join(parts)]
     return join(parts).spread(first, inverse)
 

@@ -20,7 +20,7 @@ from dgsim.arrays import Bools, Complexes, Floats, Ints
 from dgsim.engine.controls import Regulator
 from dgsim.engine.feeder import SOLVED, Conditions, Feeder
 from dgsim.engine.loader import enabled, property_of
-from dgsim.engine.network import Connection, Network
+from dgsim.engine.network import Connection, Network, Solutions
 from dgsim.engine.survey import system_admittance
 from dgsim.engine.sweep import DROP_SQUARED, LOSS_KVAR, LOSS_KW, SOURCE_KW, Batch
 
@@ -56,6 +56,7 @@ class Tangent:
 
     jacobian: Sparse
     injection: Sparse  # unknowns x probes
+    volts: Complexes
     pu: Floats
     d_pu: Sparse
     current: Complexes  # over its rating, for each phase of each rated branch
@@ -68,12 +69,27 @@ class Tangent:
     def _factors(self) -> Any:
         return splu(self.jacobian)
 
+    @cached_property
+    def _first_phases(self) -> Ints:
+        return np.flatnonzero(np.diff(self.branch, prepend=-1))
+
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "_factors"}
 
     def response(self, kw: Floats) -> Floats:
         """Return the change of the unknowns for a change of kW at the probes, one per column."""
         return self.solve(self.injection @ kw)
+
+    def predict(self, change: Floats) -> Solutions:
+        """Return the solution that a change of the unknowns leads to, to first order."""
+        return self.moved(change, self.d_pu @ change, self.d_current @ change)
+
+    def moved(self, change: Floats, d_pu: Floats, d_current: Complexes) -> Solutions:
+        """Return the same, where the changes of voltage and current are already worked out."""
+        volts = self.volts.copy()
+        volts[1:] += np.ascontiguousarray(change[: 2 * len(volts) - 2]).view(np.complex128)
+        amps = np.abs(self.current + d_current)
+        return Solutions(volts, self.pu + d_pu, np.maximum.reduceat(amps, self._first_phases) if len(amps) else amps)
 
     def solve(self, right: Floats, transposed: bool = False) -> Floats:
         """Solve with the Jacobian."""
@@ -121,7 +137,7 @@ def expand(pool: Pool, network: Network, batch: Batch, probes: Probes, wanted: W
 
 
 def _expand(feeder: Feeder, batch: Batch, probes: Probes, wanted: Wanted) -> list[Expansion | None]:
-    feeder.install(batch.connections)
+    feeder.install(batch.hookups)
     found: list[Expansion | None] = []
     for state, conditions in enumerate(batch.conditions.tolist()):
         if feeder.solve(Conditions(*conditions), batch.power[state].tolist()) != SOLVED:
@@ -227,6 +243,7 @@ class Linearised:
         self.tangent = Tangent(
             self._jacobian(feeder, d_current, frozen),
             self.injection(probes),
+            volts,
             network.voltages_pu(volts),
             d_pu.real.tocsr(),
             self._current[shared.watched] / shared.amps,

@@ -11,27 +11,28 @@ import numpy as np
 
 from dgsim.arrays import Floats, Ints
 from dgsim.assess.case import Case
-from dgsim.assess.plan import Plan, Plant, kvar_per_kw, ordered
+from dgsim.assess.plan import Plan, Plant, ordered
 from dgsim.engine.network import Connection
 from dgsim.engine.tangent import Probes
 from dgsim.inputs.caps import MAX_SIZES
 from dgsim.inputs.study.study import problem
+from dgsim.search.options import Options
 from dgsim.states.table import States
 
 Buses = tuple[int, ...]  # places in Space.buses, rising
 
-_UNBOUNDED = 20  # times the peak load: no limit of a real feeder lies beyond it
 _HUNDREDTHS = 100  # sizes are kept to 0.01 kW
+HALF_STEP_KW = 0.5 / _HUNDREDTHS  # two sizes that differ by less are the same
 
 
-class Kind(NamedTuple):
+class Decision(NamedTuple):
     """A decision made at every site: a resource's nameplate, or its output in one load level."""
 
     resource: int
     level: int | None = None
 
 
-class Rows(NamedTuple):
+class Inequalities(NamedTuple):
     """Linear limits: matrix @ x <= high."""
 
     matrix: Floats
@@ -45,7 +46,7 @@ def largest_kw(case: Case, resource: int) -> float:
 
 def size_grid(case: Case, resource: int, most_kw: float) -> Floats | None:
     """Return a resource's sizes from zero up, or None if they are continuous."""
-    units = sorted({round(unit * _HUNDREDTHS) for unit in case.study.resource[resource].unit_kw})
+    units = sorted({round(unit * _HUNDREDTHS) for unit in case.devices[resource].unit_kw})
     if not units:
         return None
     step = math.gcd(*units)
@@ -58,7 +59,7 @@ def size_grid(case: Case, resource: int, most_kw: float) -> Floats | None:
             "max_kw, use larger units, or remove unit_kw for continuous sizes.",
         )
     if len(units) == 1:
-        return np.round(np.arange(count) * case.study.resource[resource].unit_kw[0], 6)
+        return np.round(np.arange(count) * case.devices[resource].unit_kw[0], 6)
     reachable = np.arange(count) == 0
     for unit in units:
         shift = unit // step
@@ -69,51 +70,52 @@ def size_grid(case: Case, resource: int, most_kw: float) -> Floats | None:
 
 
 class Space:
-    """Variable `site * len(kinds) + kind` is that kind's kW at that site. A bus may hold several sites."""
+    """Variable `site * len(decisions) + decision` is that decision's kW at that site. A bus may hold several sites."""
 
-    def __init__(self, case: Case, sites: Sequence[Connection], most_buses: int | None) -> None:
-        self.case, self.sites = case, list(sites)
-        resources = case.study.resource
-        self.kinds = [Kind(number) for number in range(len(resources))]
+    def __init__(self, case: Case, sites: Sequence[Connection], most_buses: int | None, options: Options) -> None:
+        self.case, self.sites, self.options = case, list(sites), options
+        resources = case.devices
+        self.decisions = [Decision(number) for number in range(len(resources))]
         for number, resource in enumerate(resources):
-            if resource.dispatch == "per-level":
-                self.kinds += [Kind(number, level) for level in range(len(case.study.load.levels or ()))]
-        width = len(self.kinds)
+            if resource.per_level:
+                self.decisions += [Decision(number, level) for level in range(len(case.study.load.levels or ()))]
+        width = len(self.decisions)
         self.size = len(self.sites) * width
-        self.kind: Ints = np.tile(np.arange(width), len(self.sites))
+        self.decision: Ints = np.tile(np.arange(width), len(self.sites))
         at_bus: dict[str, list[int]] = {}
         for number, site in enumerate(self.sites):
             at_bus.setdefault(site.bus, []).extend(range(number * width, (number + 1) * width))
         self.buses = list(at_bus)
         self.members = [np.array(variables, dtype=np.int64) for variables in at_bus.values()]
         self.most_buses = min(most_buses or len(self.buses), len(self.buses))
-        self.unit_kw = max(abs(case.peak_kw), case.network.load_kw, 1.0) if case.network.load_kw else 1000.0
-        tops = [min(largest_kw(case, r), _UNBOUNDED * self.unit_kw) for r in range(len(resources))]
+        # Sizes are scaled to this in the surrogate: the peak load, where there is one.
+        self.scale_kw = max(abs(case.peak_kw), case.network.load_kw, 1.0) if case.network.load_kw else 1000.0
+        tops = [min(largest_kw(case, r), options.most_peak_loads * self.scale_kw) for r in range(len(resources))]
         grids = [size_grid(case, number, top) for number, top in enumerate(tops)]
         tops = [top if grid is None else float(grid[-1]) for top, grid in zip(tops, grids, strict=True)]
-        self.grids = [grids[kind.resource] if kind.level is None else None for kind in self.kinds]
-        self.upper: Floats = np.array([tops[kind.resource] for kind in self.kinds])[self.kind]
-        self.discrete = np.array([grid is not None for grid in self.grids])[self.kind]
-        self.cost: Floats = self._by_nameplate(case.cost_per_kw)[self.kind]
-        ratios = [kvar_per_kw(resources[kind.resource].power_factor) for kind in self.kinds]
+        self.grids = [grids[decision.resource] if decision.level is None else None for decision in self.decisions]
+        self.upper: Floats = np.array([tops[decision.resource] for decision in self.decisions])[self.decision]
+        self.discrete = np.array([grid is not None for grid in self.grids])[self.decision]
+        self.cost: Floats = self._by_nameplate(case.cost_per_kw)[self.decision]
+        ratios = [resources[decision.resource].kvar_per_kw for decision in self.decisions]
         distinct = list(dict.fromkeys(ratios))
         self.probes = Probes.at(self.sites, distinct)
         site_of = np.arange(self.size) // width
-        self.probe: Ints = site_of * len(distinct) + np.array([distinct.index(r) for r in ratios])[self.kind]
+        self.probe: Ints = site_of * len(distinct) + np.array([distinct.index(r) for r in ratios])[self.decision]
         self.probe_count = len(self.sites) * len(distinct)
-        self._local: dict[int, Rows] = {}
+        self._local: dict[int, Inequalities] = {}
 
     def within(self, buses: Sequence[int], most_buses: int | None = None) -> Space:
         """Return the space of some buses only."""
         names = {self.buses[bus] for bus in buses}
-        return Space(self.case, [site for site in self.sites if site.bus in names], most_buses)
+        return Space(self.case, [site for site in self.sites if site.bus in names], most_buses, self.options)
 
     def outputs(self, states: States) -> Floats:
-        """Return the kW delivered per kW of each kind, as (states, kinds)."""
-        resources = self.case.study.resource
+        """Return the kW delivered per kW of each decision, as (states, decisions)."""
+        resources = self.case.devices
         columns = []
-        for resource, level in self.kinds:
-            runs = resources[resource].dispatch == "constant" if level is None else states.level == level
+        for resource, level in self.decisions:
+            runs = not resources[resource].per_level if level is None else states.level == level
             columns.append(states.output[:, resource] * runs)
         return np.column_stack(columns)
 
@@ -137,32 +139,32 @@ class Space:
         """Return a plan's variables."""
         x = np.zeros(self.size)
         for plant in plan:
-            start = self._site_place[plant.site] * len(self.kinds)
+            start = self._site_place[plant.site] * len(self.decisions)
             x[start + plant.resource] = plant.kw
             for level, kw in enumerate(plant.level_kw):
-                x[start + self.kinds.index(Kind(plant.resource, level))] = kw
+                x[start + self.decisions.index(Decision(plant.resource, level))] = kw
         return x
 
     def plan(self, variables: Ints, kw: Floats) -> Plan:
         """Return the plan with these variables, each rounded down to a size that it may take."""
-        width = len(self.kinds)
+        width = len(self.decisions)
         values = {
             int(variable): self.below(int(variable), float(size) + 1e-4)
             for variable, size in zip(variables, kw, strict=True)
-            if size > 0.005
+            if size > HALF_STEP_KW
         }
         plants = []
         for variable, size in values.items():
-            site, kind = divmod(variable, width)
-            resource, level = self.kinds[kind]
+            site, decision = divmod(variable, width)
+            resource, level = self.decisions[decision]
             if level is not None:
                 continue
             levels = tuple(
                 min(values.get(site * width + i, 0.0), size)
-                for i, other in enumerate(self.kinds)
+                for i, other in enumerate(self.decisions)
                 if other.resource == resource and other.level is not None
             )
-            size = max(levels) if levels and self.grids[kind] is None else size
+            size = max(levels) if levels and self.grids[decision] is None else size
             if size > 0 and (any(levels) or not levels):
                 plants.append(Plant(self.sites[site], resource, size, levels))
         return ordered(plants, self.case.network)
@@ -173,57 +175,67 @@ class Space:
 
     def at_its_edge(self, plan: Plan) -> bool:
         """Say whether a size has run to the end of the range that stands in for no limit."""
-        return any(plant.kw > 0.95 * _UNBOUNDED * self.unit_kw for plant in plan)
+        return any(plant.kw > self.options.at_the_edge * self.options.most_peak_loads * self.scale_kw for plant in plan)
 
     def below(self, variable: int, kw: float) -> float:
         """Return the largest size that is not above `kw`; negative if there is none."""
-        grid = self.grids[variable % len(self.kinds)]
+        grid = self.grids[variable % len(self.decisions)]
         if grid is None:
             return math.floor(kw * _HUNDREDTHS) / _HUNDREDTHS
         return float(grid[grid.searchsorted(kw, "right") - 1]) if kw >= 0 else -1.0
 
     def above(self, variable: int, kw: float) -> float:
         """Return a discrete variable's smallest size that is not below `kw`; inf if there is none."""
-        grid = self.grids[variable % len(self.kinds)]
+        grid = self.grids[variable % len(self.decisions)]
         assert grid is not None
         return float(grid[grid.searchsorted(kw)]) if kw <= grid[-1] else math.inf
 
+    def smallest(self, variable: int) -> float:
+        """Return a discrete variable's smallest size above zero; inf if there is none."""
+        return self.above(variable, HALF_STEP_KW)
+
     @cached_property
-    def totals(self) -> Rows:
+    def totals(self) -> Inequalities:
         """The upper limits on sums over the whole feeder."""
         caps = [cap for cap in self.case.caps if not cap.per_bus]
-        matrix = np.array([self._by_nameplate(cap.weights)[self.kind] for cap in caps]).reshape(len(caps), self.size)
+        matrix = np.array([self._by_nameplate(cap.weights)[self.decision] for cap in caps]).reshape(
+            len(caps), self.size
+        )
         # Sizes are rounded down afterwards, so a fixed share aims at its middle from above.
-        return Rows(matrix, np.array([cap.high - 0.49 * (cap.high - cap.low <= 1) for cap in caps]))
+        return Inequalities(matrix, np.array([cap.high - 0.49 * (cap.high - cap.low <= 1) for cap in caps]))
 
     @cached_property
-    def minimums(self) -> Rows:
+    def minimums(self) -> Inequalities:
         """The lower limits on sums over the whole feeder, with their signs turned."""
         caps = [cap for cap in self.case.caps if cap.low > 0]
-        matrix = np.array([-self._by_nameplate(cap.weights)[self.kind] for cap in caps]).reshape(len(caps), self.size)
-        return Rows(matrix, np.array([-cap.low - 0.5 * (cap.high - cap.low <= 1) for cap in caps]))
+        matrix = np.array([-self._by_nameplate(cap.weights)[self.decision] for cap in caps]).reshape(
+            len(caps), self.size
+        )
+        return Inequalities(matrix, np.array([-cap.low - 0.5 * (cap.high - cap.low <= 1) for cap in caps]))
 
-    def at_bus(self, bus: int) -> Rows:
+    def at_bus(self, bus: int) -> Inequalities:
         """Return the limits among one bus's own variables, beyond their bounds."""
-        count, width = len(self.members[bus]), len(self.kinds)
+        count, width = len(self.members[bus]), len(self.decisions)
         if count not in self._local:
-            kinds = np.arange(count) % width
-            weights = [(self._by_nameplate(cap.weights)[kinds], cap.high) for cap in self.case.caps if cap.per_bus]
-            rows = [(row, high) for row, high in weights if np.count_nonzero(row) > 1]
-            for i, (resource, level) in enumerate(self.kinds * (count // width)):
+            decisions = np.arange(count) % width
+            weights = [(self._by_nameplate(cap.weights)[decisions], cap.high) for cap in self.case.caps if cap.per_bus]
+            limits = [(row, high) for row, high in weights if np.count_nonzero(row) > 1]
+            for i, (resource, level) in enumerate(self.decisions * (count // width)):
                 if level is not None:
                     within_nameplate = np.zeros(count)
                     within_nameplate[[i, i - i % width + resource]] = 1, -1
-                    rows.append((within_nameplate, 0.0))
-            self._local[count] = Rows(np.array([r for r, _ in rows]).reshape(-1, count), np.array([h for _, h in rows]))
+                    limits.append((within_nameplate, 0.0))
+            self._local[count] = Inequalities(
+                np.array([r for r, _ in limits]).reshape(-1, count), np.array([h for _, h in limits])
+            )
         return self._local[count]
 
-    def options(self, bus: int) -> Floats:
+    def choices(self, bus: int) -> Floats:
         """Return every way to build something at a bus whose sizes are all discrete."""
         grids = self._grids_at(bus)
         sizes = np.stack(np.meshgrid(*grids, indexing="ij"), axis=-1).reshape(-1, len(grids))[1:]
-        rows = self.at_bus(bus)
-        return sizes[(sizes @ rows.matrix.T <= rows.high + 1e-6).all(axis=1)]
+        limits = self.at_bus(bus)
+        return sizes[(sizes @ limits.matrix.T <= limits.high + 1e-6).all(axis=1)]
 
     def count_plans(self) -> int:
         """Return the number of discrete plans, before the limits on totals rule any out."""
@@ -232,13 +244,13 @@ class Space:
         for bus, members in enumerate(self.members):
             if len(members) not in choices:
                 every = math.prod(map(len, self._grids_at(bus)))
-                choices[len(members)] = len(self.options(bus)) if 1 < every <= MAX_SIZES else every - 1
+                choices[len(members)] = len(self.choices(bus)) if 1 < every <= MAX_SIZES else every - 1
             for used in range(self.most_buses, 0, -1):
                 ways[used] += ways[used - 1] * choices[len(members)]
         return sum(ways)
 
     def _grids_at(self, bus: int) -> list[Floats]:
-        return [grid for variable in self.members[bus] if (grid := self.grids[self.kind[variable]]) is not None]
+        return [grid for variable in self.members[bus] if (grid := self.grids[self.decision[variable]]) is not None]
 
     def in_feeder_order(self) -> list[int]:
         """Return the buses depth first from the source, so that neighbours in the list lie near each other."""
@@ -255,4 +267,4 @@ class Space:
         return [self._bus_place[name] for name in order if name in self._bus_place]
 
     def _by_nameplate(self, per_resource: Floats) -> Floats:
-        return np.array([per_resource[kind.resource] * (kind.level is None) for kind in self.kinds])
+        return np.array([per_resource[decision.resource] * (decision.level is None) for decision in self.decisions])

@@ -12,19 +12,29 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dgsim.arrays import Complexes, Floats
+from dgsim.assess.constraints.bounds import TOLERANCE, Bounds
+from dgsim.assess.constraints.limits import HighVoltage, Loading, LowVoltage
 from dgsim.engine import hours
+from dgsim.engine.devices import Hookup
 from dgsim.engine.feeder import FAILURES, SOLVED, Conditions, Feeder
 from dgsim.engine.hours import Log, Reading
-from dgsim.engine.network import Connection, Network
+from dgsim.engine.network import Network
 from dgsim.errors import EngineError, InputError, suggest
-
-TOLERANCE = 1e-6  # a limit holds to this, in pu or in parts of a rating
-REVERSE_KW = -1e-3  # below this the source's flow counts as reversed
 
 
 @dataclass(frozen=True)
 class Setting:
-    """What one plant is to do for an hour. Give `kw` or `units`; `kvar` defaults to the power factor's."""
+    """What one plant is to do for an hour, as a controller answers. A value that is left out keeps its default.
+
+    Parameters
+    ----------
+    kw : float, optional
+        The kW to deliver, from zero to what is available. The default is all that its running units can give.
+    kvar : float, optional
+        The kvar to supply; a negative value absorbs. The default follows the resource's power factor.
+    units : int, optional
+        How many of its units run. The default is all.
+    """
 
     kw: float | None = None
     kvar: float | None = None
@@ -40,7 +50,7 @@ class Machine(NamedTuple):
 
     element: str
     bus: str
-    site: int
+    hookup: int
     kw: float
     units: int
     kvar_per_kw: float
@@ -52,13 +62,13 @@ class Stretch:
 
     year: int
     first_hour: int
-    sites: tuple[Connection, ...]
+    hookups: tuple[Hookup, ...]
     machines: tuple[Machine, ...]
     conditions: Floats
     load: Floats
     price: Floats
     available_kw: Floats  # (hours, machines)
-    ceilings: Floats
+    bounds: Bounds
 
 
 class Operation(NamedTuple):
@@ -72,15 +82,30 @@ class Operation(NamedTuple):
 
 @dataclass(frozen=True)
 class Measurement:
-    """One OpenDSS solution. If it did not converge, `converged` is false and the figures are NaN."""
+    """One OpenDSS solution of an hour, as a controller sees it.
+
+    Attributes
+    ----------
+    converged : bool
+        Whether OpenDSS found a solution. If it did not, the figures are NaN.
+    loss_kw, source_kw : float
+        The feeder's loss, and what the source supplies, in kW.
+    voltages_pu : array
+        Every watched voltage in pu, in the order of `Step.vmin_pu`. `vmin_pu` and `vmax_pu` are its extremes.
+    loadings : array
+        Each rated line's and transformer's current over its normal rating, in the order of `Step.max_loading`.
+    within_limits : bool
+        Whether it keeps the hour's limits on voltage and loading.
+    """
 
     converged: bool
     loss_kw: float
     source_kw: float
-    voltages_pu: Floats  # every watched voltage, in the order of `Step.vmin_pu`
-    loadings: Floats  # every rated line and transformer, in the order of `Step.max_loading`
-    within_limits: bool  # of voltage and loading
+    voltages_pu: Floats
+    loadings: Floats
+    within_limits: bool
     _network: Network = field(repr=False)
+    _values: Floats = field(repr=False, default_factory=lambda: np.zeros(0))  # of every constraint
 
     @property
     def vmin_pu(self) -> float:
@@ -114,7 +139,23 @@ class Measurement:
 
 
 class Step:
-    """One hour, as a controller sees it. Mappings are by plan element, such as "Generator.pv_14"."""
+    """One hour, as a controller sees it. Mappings are by plan element, such as "Generator.pv_14".
+
+    Attributes
+    ----------
+    year, hour, hour_of_day : int
+        The year from 1, and the hour of the year and of the day from 0.
+    load : float
+        The load, as a share of the model's.
+    price : float
+        The price per kWh before escalation, or NaN without one.
+    available_kw, rated_kw, units, bus : dict
+        What each plant can give in this hour, its nameplate kW, its number of units and its bus.
+    vmin_pu, vmax_pu, max_loading : array
+        The hour's bounds on each voltage in pu, and on each current over its rating.
+    previous : Measurement or None
+        The last hour as it was committed, or None in a year's first hour.
+    """
 
     def __init__(self, run: _Run, index: int, previous: Measurement | None) -> None:
         stretch = run.stretch
@@ -130,10 +171,10 @@ class Step:
         self.rated_kw: dict[str, float] = {m.element: m.kw for m in machines}
         self.units: dict[str, int] = {m.element: m.units for m in machines}
         self.bus: dict[str, str] = {m.element: m.bus for m in machines}
-        points = run.network.points
-        self.vmin_pu: Floats = -stretch.ceilings[:points]
-        self.vmax_pu: Floats = stretch.ceilings[points : 2 * points].copy()
-        self.max_loading: Floats = stretch.ceilings[2 * points :].copy()
+        self._bounds = bounds = stretch.bounds
+        self.vmin_pu: Floats = -bounds.upper[bounds.block(LowVoltage)]
+        self.vmax_pu: Floats = bounds.upper[bounds.block(HighVoltage)].copy()
+        self.max_loading: Floats = bounds.upper[bounds.block(Loading)].copy()
 
     @cached_property
     def measured(self) -> Measurement:
@@ -172,13 +213,21 @@ class _Run:
         return power, units
 
     def solve(self, task: Callable[..., Reading], index: int, power: list[complex]) -> Measurement:
-        at_sites = [0j] * len(self.stretch.sites)
+        at_hookups = [0j] * len(self.stretch.hookups)
         for machine, output in zip(self.stretch.machines, power, strict=True):
-            at_sites[machine.site] += output
-        reading: Reading = self.call(task, Conditions(*self.stretch.conditions[index].tolist()), at_sites)
-        rows = np.concatenate([-reading.pu, reading.pu, reading.loading])
-        within = bool((rows <= self.stretch.ceilings + TOLERANCE).all())
-        return Measurement(reading.status == SOLVED, *reading[1:], within, self.network)
+            at_hookups[machine.hookup] += output
+        reading: Reading = self.call(task, Conditions(*self.stretch.conditions[index].tolist()), at_hookups)
+        status, loss_kw, source_kw, solution = reading
+        values = self.stretch.bounds.values(self.network, solution)
+        within = bool((values <= self.stretch.bounds.upper + TOLERANCE).all())
+        return Measurement(
+            status == SOLVED, loss_kw, source_kw, solution.pu, solution.loading, within, self.network, values
+        )
+
+
+def smooth_excess(step: Step, found: Measurement) -> Floats:
+    """Return how far past each of an hour's bounds a solution is, in a form that a quadratic fits."""
+    return step._bounds.smooth_excess(found._values)
 
 
 def _spellings(element: str) -> tuple[str, str]:
@@ -230,7 +279,7 @@ def operate(
     With `must_solve`, setpoints that OpenDSS cannot solve are the controller's failure.
     """
     run = _Run(call, network, stretch)
-    call(hours.begin, stretch.sites, stretch.ceilings)
+    call(hours.begin, stretch.hookups, stretch.bounds)
     powers: list[list[complex]] = []
     running: list[list[float]] = []
     previous, failure = None, None

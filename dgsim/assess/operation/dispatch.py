@@ -15,17 +15,17 @@ from functools import cache
 import numpy as np
 
 from dgsim.arrays import Floats, Ints
-from dgsim.assess.operation.control import REVERSE_KW, Measurement, Setting, Step
-from dgsim.engine.sweep import LOADING_WEIGHT
+from dgsim.assess.constraints.bounds import REVERSE_KW
+from dgsim.assess.operation.control import Measurement, Setting, Step, smooth_excess
 
 Counts = tuple[int, ...]
 
 _MAX_COMBINATIONS = 40_000
 _MAX_TRIALS = 300  # per hour
-_DOUBT_PU = 0.001
-_STEP_DOUBT_PU = 0.02  # a regulator's band
-_STEP_DOUBT_LOSS = 0.04
-_NEAR_PU = 0.03
+_FIT_ERROR_PU = 0.001  # assumed until a trial shows more
+_STEP_ERROR_PU = 0.02  # a regulator's band
+_STEP_ERROR_LOSS = 0.04  # the share of the loss that a few tap steps move
+_NEAR_PU = 0.03  # only constraints this near their bound are fitted
 
 
 @dataclass(frozen=True)
@@ -122,10 +122,10 @@ class _Hour:
         near = margins.max(axis=0) > -_NEAR_PU
         excess = (terms @ (fit @ margins[:, near])).max(axis=1, initial=-1)
         losses = [found[i].loss_kw for i in solved]
-        doubt_kw = 0.02 * (max(losses) - min(losses)) + _STEP_DOUBT_LOSS * max(losses) * self._steps
-        doubt_pu = _STEP_DOUBT_PU if self._steps else _DOUBT_PU
+        error_kw = 0.02 * (max(losses) - min(losses)) + _STEP_ERROR_LOSS * max(losses) * self._steps
+        error_pu = _STEP_ERROR_PU if self._steps else _FIT_ERROR_PU
         if len(solved) < len(found):
-            doubt_kw, doubt_pu = max(losses), 1.0
+            error_kw, error_pu = max(losses), 1.0
         best = min(
             (sign * m.source_kw for m in self._tried.values() if self._allowed(m, reverse_allowed)),
             default=np.inf,
@@ -133,10 +133,10 @@ class _Hour:
         waiting = np.ones(len(combinations), dtype=bool)
         waiting[samples] = False
         for _ in range(_MAX_TRIALS):
-            promising = waiting & (excess < doubt_pu) & (sign * source < best + doubt_kw)
+            promising = waiting & (excess < error_pu) & (sign * source < best + error_kw)
             if not reverse_allowed:
-                promising &= source > -doubt_kw
-            # The likely ones go first, so that the doubtful ones have something to beat.
+                promising &= source > -error_kw
+            # The likely ones go first, so that the uncertain ones have something to beat.
             likely = promising & (excess < 0) & (reverse_allowed | (source >= 0))
             among = np.flatnonzero(likely if likely.any() else promising)
             if not len(among):
@@ -145,9 +145,9 @@ class _Hour:
             waiting[row] = False
             measurement = self._try(tuple(combinations[row].tolist()))
             if measurement.converged:
-                doubt_kw = max(doubt_kw, 1.5 * abs(measurement.source_kw - source[row]))
+                error_kw = max(error_kw, 1.5 * abs(measurement.source_kw - source[row]))
                 if near.any():
-                    doubt_pu = max(doubt_pu, 1.5 * abs(self._excess(measurement)[near].max() - excess[row]))
+                    error_pu = max(error_pu, 1.5 * abs(self._excess(measurement)[near].max() - excess[row]))
             if self._allowed(measurement, reverse_allowed):
                 best = min(best, sign * measurement.source_kw)
 
@@ -164,10 +164,7 @@ class _Hour:
         return found.within_limits and (reverse_allowed or found.source_kw >= REVERSE_KW)
 
     def _excess(self, found: Measurement) -> Floats:
-        """Return how far past each limit a solution is. A current's square is what is quadratic."""
-        step = self._step
-        loading = LOADING_WEIGHT * ((found.loadings / step.max_loading) ** 2 - 1) / 2
-        return np.concatenate([step.vmin_pu - found.voltages_pu, found.voltages_pu - step.vmax_pu, loading])
+        return smooth_excess(self._step, found)
 
     def _breach(self, found: Measurement, reverse_allowed: bool) -> tuple[float, float]:
         if not found.converged:

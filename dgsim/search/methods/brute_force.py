@@ -8,13 +8,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dgsim.assess.limits import broken_caps
-from dgsim.assess.operation.control import TOLERANCE
-from dgsim.assess.plan import Plan, batch_of
-from dgsim.engine.sweep import EXCESS, LOSS_KW, Sweep, solve_batches, states_per_task
+from dgsim.assess.constraints.bounds import TOLERANCE
+from dgsim.assess.constraints.caps import broken_caps
+from dgsim.assess.plan import Plan
+from dgsim.engine.sweep import EXCESS, Sweep, states_per_task
 from dgsim.inputs.caps import MAX_BRUTE_FORCE_PLANS, MAX_BRUTE_FORCE_WORK
-from dgsim.inputs.study.study import problem
-from dgsim.search.evaluator import Judge, Trial
+from dgsim.inputs.study.study import problem as input_problem
+from dgsim.search.evaluator import Trial
+from dgsim.search.methods.base import Coverage, Method
+from dgsim.search.problem import Problem
 from dgsim.search.space import Space, largest_kw
 
 _REMEDY = 'Use fewer candidates, sites or sizes, or method = "exhaustive".'
@@ -23,11 +25,11 @@ _REMEDY = 'Use fewer candidates, sites or sizes, or method = "exhaustive".'
 def refuse_if_too_large(space: Space) -> int:
     """Return the number of plans, or raise InputError if they cannot all be solved."""
     case, study = space.case, space.case.study
-    for number, resource in enumerate(study.resource):
-        if resource.dispatch == "per-level":
-            raise problem(study, f"resource[{number + 1}].dispatch", f"output per level is continuous. {_REMEDY}")
+    for number, resource in enumerate(case.devices):
+        if resource.per_level:
+            raise input_problem(study, f"resource[{number + 1}].dispatch", f"output per level is continuous. {_REMEDY}")
         if largest_kw(case, number) == math.inf:
-            raise problem(
+            raise input_problem(
                 study,
                 f"resource[{number + 1}].max_kw",
                 "missing, so there is no end to the sizes that brute-force would list. Add it, or "
@@ -36,7 +38,7 @@ def refuse_if_too_large(space: Space) -> int:
     count, states = space.count_plans(), len(case.states)
     if count > MAX_BRUTE_FORCE_PLANS or count * states * case.network.nodes > MAX_BRUTE_FORCE_WORK:
         shown = f"{count:,}" if count < 10**24 else f"more than 10^{int(math.log10(count))}"
-        raise problem(
+        raise input_problem(
             study,
             "search.method",
             f"brute-force would solve {shown} plans, each in {states:,} states of {case.network.nodes:,} nodes. Its "
@@ -46,56 +48,55 @@ def refuse_if_too_large(space: Space) -> int:
     return count
 
 
-def brute_force(judge: Judge, space: Space) -> None:
-    """Solve every plan on all the states behind the reported figures, and leave the best with the judge."""
-    case = judge.case
-    total = refuse_if_too_large(space)
-    plans = (plan for plan in _every_plan(space) if not broken_caps(plan, case.caps))
-    kept: list[Trial] = []
-    done = 0
-    try:
-        while group := list(itertools.islice(plans, max(8, 20 * states_per_task(case.network) // len(case.states)))):
-            for plan, solved in zip(group, _solve(judge, group), strict=True):
-                kept.append(_trial(judge, plan, solved))
-                done += 1
-                case.progress("Solving every plan", done, total)
-                judge.check_time()
-            kept = sorted(kept, key=lambda trial: (max(trial.excess, 0), trial.value))[:200]
-    finally:
-        for trial in kept:
-            judge.add(trial)
+class BruteForce(Method):
+    """Solves every plan on all the states behind the reported figures."""
 
+    @classmethod
+    def check(cls, problem: Problem) -> None:
+        if problem.case.study.search.screen is None:  # else the count is known only after the screen
+            refuse_if_too_large(problem.space)
 
-def _solve(judge: Judge, plans: list[Plan]) -> Iterator[Sweep]:
-    case = judge.case
-    if case.hourly:
-        return (case.assess(plan, stage="").sweep for plan in plans)
-    batches = [batch_of(plan, case.study.resource, case.states) for plan in plans]
-    size = max(1, states_per_task(case.network) // len(case.states))
-    jobs = [(batches[i : i + size], case.ceilings + TOLERANCE) for i in range(0, len(batches), size)]
-    return iter([solved for part in case.pool.map(solve_batches, jobs) for solved in part])
+    def search(self) -> None:
+        evaluator, case, options = self.evaluator, self.evaluator.case, self.options
+        self.coverage = Coverage("not every plan was solved")
+        tick = case.solver.ticker("Solving every plan", refuse_if_too_large(self.space))
+        plans = (plan for plan in _every_plan(self.space) if not broken_caps(plan, case.caps))
+        size = max(options.brute_least_plans, options.brute_tasks * states_per_task(case.network) // len(case.states))
+        kept: list[Trial] = []
+        try:
+            while group := list(itertools.islice(plans, size)):
+                sweeps = case.solver.solve_each(group, case.constraints.bounds, case.constraints.reverse)
+                for plan, solved in zip(group, sweeps, strict=True):
+                    kept.append(self._trial(plan, solved))
+                    tick()
+                    evaluator.clock.check()
+                kept = sorted(kept, key=lambda trial: (max(trial.excess, 0), trial.value))[: options.brute_kept]
+        finally:
+            for trial in kept:
+                evaluator.add(trial)
+        self.coverage = Coverage(closest=next(iter(evaluator.trials), ()))
 
+    def search_again(self) -> None:
+        """Every plan has been solved already."""
 
-def _trial(judge: Judge, plan: Plan, solved: Sweep) -> Trial:
-    case = judge.case
-    counted = case.base.sweep.solved
-    if len(solved.peak):
-        excess = float((solved.peak - case.ceilings).max()) - TOLERANCE
-    else:
-        excess = float(np.nanmax(solved.figures[:, EXCESS], initial=-np.inf))
-    if not solved.solved[counted].all():
-        return Trial(plan, excess=math.inf)
-    if len(case.reversal.surplus(solved)):
-        excess = max(excess, TOLERANCE)
-    loss_mwh = float(np.nansum(case.hours_of(solved) * solved.figures[:, LOSS_KW])) / 1000
-    return Trial(plan, case.value(plan, solved), loss_mwh, excess)
+    def covered(self) -> Coverage:
+        return self.coverage  # its plans were not tried by the evaluator, whose caveats do not apply
+
+    def _trial(self, plan: Plan, solved: Sweep) -> Trial:
+        case = self.evaluator.case
+        if len(case.constraints.unsolved(solved)):
+            return Trial(plan, excess=math.inf)
+        excess = float(np.nanmax(solved.figures[:, EXCESS], initial=-np.inf)) - TOLERANCE
+        if len(case.constraints.reverse.surplus(solved)):
+            excess = max(excess, TOLERANCE)
+        return Trial(plan, case.value(plan, solved), case.loss_mwh(solved), excess)
 
 
 def _every_plan(space: Space) -> Iterator[Plan]:
     yield ()
-    options = [space.options(bus) for bus in range(len(space.buses))]
+    choices = [space.choices(bus) for bus in range(len(space.buses))]
     for used in range(1, space.most_buses + 1):
         for buses in itertools.combinations(range(len(space.buses)), used):
             variables = space.variables(buses)
-            for sizes in itertools.product(*(options[bus] for bus in buses)):
+            for sizes in itertools.product(*(choices[bus] for bus in buses)):
                 yield space.plan(variables, np.concatenate(sizes))

@@ -1,4 +1,4 @@
-"""Improving a plan with no model at all, where steps defeat one: by small changes solved in OpenDSS."""
+"""Pattern search: improving a plan by small changes solved in OpenDSS, where steps defeat the surrogate."""
 
 from __future__ import annotations
 
@@ -7,20 +7,18 @@ from collections.abc import Iterator
 import numpy as np
 
 from dgsim.assess.plan import Plan
-from dgsim.search.evaluator import Judge, Trial
+from dgsim.search.evaluator import PlanEvaluator, Trial
 from dgsim.search.space import Space
 
-_SHARES = (0.08, 0.04, 0.02, 0.01, 0.005)  # of the peak load
 
-
-def nudge(judge: Judge, space: Space, trial: Trial | None, effort: float) -> None:
+def pattern_search(evaluator: PlanEvaluator, space: Space, trial: Trial | None, effort: float) -> None:
     """Move each size up and down by ever smaller steps, keeping what helps, until the effort is spent."""
-    allowance = judge.effort + effort
-    for share in _SHARES:
+    allowance = evaluator.effort + effort
+    for share in space.options.pattern_steps:
         start = None
-        while trial is not None and trial is not start and judge.effort < allowance:
+        while trial is not None and trial is not start and evaluator.effort < allowance:
             start = trial
-            nearby = [judge.trial(plan) for plan in _neighbours(space, trial.plan, share * space.unit_kw)]
+            nearby = [evaluator.trial(plan) for plan in _neighbours(space, trial.plan, share * space.scale_kw)]
             trial = min([trial, *(other for other in nearby if other.feasible)], key=lambda each: each.value)
 
 

@@ -8,46 +8,43 @@ plans are only its first trials.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from pathlib import Path
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
 import optuna
 from optuna.storages.journal import JournalFileBackend
 
-from dgsim.assess.limits import broken_caps
-from dgsim.assess.operation.hours import Outcome
 from dgsim.assess.plan import Plan
-from dgsim.engine.sweep import EXCESS
-from dgsim.search.dispatch_judge import DispatchJudge
-from dgsim.search.evaluator import Judge, Trial
-from dgsim.search.methods.exhaustive import Exhaustive, Verdict
+from dgsim.search.evaluator import PlanEvaluator, Trial
+from dgsim.search.methods.base import Coverage, Method
+from dgsim.search.methods.exhaustive import Exhaustive
 from dgsim.search.methods.switched import Switched
-from dgsim.search.space import Buses, Space, largest_kw
-
-_SUGGESTED = 5
-_RECENTRE_AT = (1, 6, 40)  # trials after which the model is rebuilt around the best plan
-_POPULATION = 30
+from dgsim.search.other_evaluators import DispatchEvaluator, OwnObjectiveEvaluator, steady_evaluator
+from dgsim.search.problem import Clock, Problem
+from dgsim.search.space import Buses, largest_kw
+from dgsim.search.surrogate.lattice import can_score
 
 
 class _Guide(Protocol):
-    def centre(self, anchor: Plan) -> list[Plan]:
-        """Rebuild the model around a plan, and return the model's best plans."""
+    def linearise(self, point: Plan) -> list[Plan]:
+        """Linearise the surrogate at a plan, and return its best plans."""
 
     def attempt(self, buses: Buses, worth_solving: bool) -> Trial:
         """Size a set of buses. Unless it is promising or `worth_solving`, return the model's value."""
 
 
 class _SteadyGuide:
-    def __init__(self, judge: Judge, space: Space) -> None:
-        self._judge, self._space = judge, space
-        self.search = Exhaustive(judge, space)
+    def __init__(self, evaluator: PlanEvaluator) -> None:
+        self._evaluator, self._space = evaluator, evaluator.problem.space
+        self.search = Exhaustive(evaluator)
 
-    def centre(self, anchor: Plan) -> list[Plan]:
-        ranking = self.search.centre(anchor)
+    def linearise(self, point: Plan) -> list[Plan]:
+        ranking = self.search.linearise(point)
         self._program = program = ranking.program
-        found = [program.settle(buses, on_grid=True) for buses in ranking.good_sets([])[:_SUGGESTED]]
+        found = [
+            program.settle(buses, on_grid=True) for buses in ranking.good_sets([])[: self._evaluator.options.suggested]
+        ]
         return [program.plan(solution) for solution in found if solution is not None]
 
     def attempt(self, buses: Buses, worth_solving: bool) -> Trial:
@@ -57,7 +54,9 @@ class _SteadyGuide:
         solution = program.settle(places, on_grid=True) if places else None
         if solution is None:
             return Trial((), excess=math.inf)
-        if worth_solving or (solution.feasible and solution.value < self._judge.best_value() + self.search.margin()):
+        if worth_solving or (
+            solution.feasible and solution.value < self._evaluator.best_value() + self.search.margin()
+        ):
             return self.search.attempt(program, solution)
         plan = program.plan(solution)
         value = program.model.value(program.space.vector(plan))
@@ -65,21 +64,21 @@ class _SteadyGuide:
 
 
 class _SwitchedGuide:
-    def __init__(self, judge: DispatchJudge, space: Space) -> None:
-        self._judge = judge
-        self._search = Switched(judge, space)
+    def __init__(self, evaluator: DispatchEvaluator) -> None:
+        self._evaluator = evaluator
+        self._search = Switched(evaluator)
 
-    def centre(self, anchor: Plan) -> list[Plan]:
-        self._lattice = self._search.centre(anchor)
-        return [plan for _, plan in self._search.swapping(self._lattice)[:_SUGGESTED]]
+    def linearise(self, point: Plan) -> list[Plan]:
+        self._lattice = self._search.linearise(point)
+        return [plan for _, plan in self._search.swapping(self._lattice)[: self._evaluator.options.suggested]]
 
     def attempt(self, buses: Buses, worth_solving: bool) -> Trial:
         found = self._lattice.score(buses)
         if not found:
             return Trial((), excess=math.inf)
         value, plan = found[0]
-        if worth_solving or value < self._judge.best_value() + self._search.margin():
-            return self._judge.trial(plan)
+        if worth_solving or value < self._evaluator.best_value() + self._search.margin():
+            return self._evaluator.trial(plan)
         return Trial(plan, value, excess=0)
 
 
@@ -93,26 +92,29 @@ class _NoLock:
         pass
 
 
-class Sampling:
-    """`objective`, if given, is the user's: it takes a solved plan and returns what to minimise."""
+class Sampling(Method):
+    """`steering` tries plans on the study's objective. It is the evaluator too, unless the objective is the user's."""
 
-    def __init__(
-        self, judge: Judge, space: Space, objective: Callable[[Outcome], float] | None, log: Path | None
-    ) -> None:
-        self._judge, self._space, self._objective, self._log = judge, space, objective, log
-        self._settings = judge.case.study.search
-        self._order = space.in_feeder_order()
-        self._slots = space.most_buses
-        self._every_bus = self._slots == len(space.buses)
-        self._sizes_too = objective is not None or self._every_bus
+    def __init__(self, evaluator: PlanEvaluator, steering: PlanEvaluator) -> None:
+        super().__init__(evaluator)
+        self._steering, self._own = steering, evaluator is not steering
+        self._settings, self._log = evaluator.case.study.search, evaluator.problem.log
+        self._order = self.space.in_feeder_order()
+        self._slots = self.space.most_buses
+        self._every_bus = self._slots == len(self.space.buses)
+        self._sizes_too = self._own or self._every_bus
         self._guide: _Guide = (
-            _SwitchedGuide(judge, space) if isinstance(judge, DispatchJudge) else _SteadyGuide(judge, space)
+            _SwitchedGuide(steering) if isinstance(steering, DispatchEvaluator) else _SteadyGuide(steering)
         )
         self._queue: list[Plan] = []
-        self.own: dict[Plan, Trial] = {}  # by the user's objective
-        self.verdict = Verdict("Optuna samples plans rather than listing them")
+        self.coverage = Coverage("Optuna samples plans rather than listing them")
 
-    def run(self) -> None:
+    @classmethod
+    def start(cls, problem: Problem, clock: Clock) -> Sampling:
+        steering = (DispatchEvaluator if can_score(problem.space) else steady_evaluator)(problem, clock)
+        return cls(steering if problem.own_objective is None else OwnObjectiveEvaluator(problem, clock), steering)
+
+    def search(self) -> None:
         """Run the trials, after those that the log already holds."""
         verbosity = optuna.logging.get_verbosity()
         optuna.logging.set_verbosity(optuna.logging.ERROR)
@@ -120,23 +122,23 @@ class Sampling:
             self._run()
         finally:
             optuna.logging.set_verbosity(verbosity)
-        self.refine()
+        self.search_again()
 
     def _run(self) -> None:
-        judge = self._judge
+        evaluator = self._steering
         stored = self._stored()
         earlier = stored.get_trials() if stored else []
         study = optuna.create_study()
-        judge.trial(())
-        self._queue = self._guide.centre(())
+        evaluator.trial(())
+        self._queue = self._guide.linearise(())
         for number in range(self._settings.trials):
-            judge.check_time()
-            judge.case.progress("Running trials", number, self._settings.trials)
-            if number in _RECENTRE_AT and self._objective is None:
-                self._queue = self._guide.centre(self._leader())
+            evaluator.clock.check()
+            evaluator.case.progress("Running trials", number, self._settings.trials)
+            if number in self.options.relinearise_at and not self._own:
+                self._queue = self._guide.linearise(self._leader())
             suggested = self._queue.pop(0) if self._queue else None
             if number < len(earlier):
-                # Going through it again costs no power flows, and leaves the judge as it then was.
+                # Going through it again costs no power flows, and leaves the evaluator as it then was.
                 self._evaluate(optuna.trial.FixedTrial(earlier[number].params), suggested, earlier[number])
                 study.add_trial(earlier[number])
                 continue
@@ -151,20 +153,20 @@ class Sampling:
             if stored is not None:
                 stored.add_trial(finished)
 
-    def refine(self) -> None:
-        """Refit the sizes of the best plan, under all that the judge has learned."""
-        judge = self._judge
-        self.verdict.closest = self._leader()
-        if isinstance(self._guide, _SteadyGuide) and self._objective is None:
-            if judge.lessons:
-                for plan in self._guide.centre(self._leader()):
-                    self._guide.attempt(self._space.buses_of(plan), True)
-            if (best := judge.best()) is not None and best.plan:
+    def search_again(self) -> None:
+        """Refit the sizes of the best plan, under the active set as it now is."""
+        evaluator = self._steering
+        self.coverage = replace(self.coverage, closest=self._leader())
+        if isinstance(self._guide, _SteadyGuide) and not self._own:
+            if evaluator.active.revision:
+                for plan in self._guide.linearise(self._leader()):
+                    self._guide.attempt(self.space.buses_of(plan), True)
+            if (best := evaluator.best()) is not None and best.plan:
                 self._guide.search.polish(best)
 
     def _leader(self) -> Plan:
-        best = self._judge.best()
-        return (best or min(self._judge.trials.values(), key=lambda trial: trial.excess)).plan
+        best = self._steering.best()
+        return (best or min(self._steering.trials.values(), key=lambda trial: trial.excess)).plan
 
     def _stored(self) -> optuna.Study | None:
         if self._log is None:
@@ -180,16 +182,20 @@ class Sampling:
     def _sampler(self, number: int) -> optuna.samplers.BaseSampler:
         seed = int(np.random.SeedSequence([self._settings.seed, number]).generate_state(1)[0])
         if self._settings.sampler == "genetic":
-            return optuna.samplers.NSGAIISampler(population_size=_POPULATION, seed=seed)
+            return optuna.samplers.NSGAIISampler(population_size=self.options.population, seed=seed)
         return optuna.samplers.TPESampler(seed=seed)
 
     def _largest(self, variable: int) -> float:
-        space = self._space
-        capped = largest_kw(space.case, space.kinds[space.kind[variable]].resource) < math.inf
-        return float(space.upper[variable]) if capped else min(float(space.upper[variable]), 3 * space.unit_kw)
+        space = self.space
+        capped = largest_kw(space.case, space.decisions[space.decision[variable]].resource) < math.inf
+        return (
+            float(space.upper[variable])
+            if capped
+            else min(float(space.upper[variable]), self.options.likely_peak_loads * space.scale_kw)
+        )
 
     def _parameters(self, plan: Plan) -> dict[str, Any]:
-        space = self._space
+        space = self.space
         used = sorted(space.buses_of(plan), key=self._order.index) or [self._order[0]]
         buses = self._order if self._every_bus else [*used, *[used[-1]] * (self._slots - len(used))]
         x = space.vector(plan)
@@ -202,7 +208,7 @@ class Sampling:
         return parameters
 
     def _evaluate(self, asked: Any, suggested: Plan | None, earlier: optuna.trial.FrozenTrial | None) -> Trial:
-        space, last = self._space, len(self._order) - 1
+        space, last = self.space, len(self._order) - 1
         slots = range(self._slots)
         buses = self._order if self._every_bus else [self._order[asked.suggest_int(f"bus_{s}", 0, last)] for s in slots]
         if not self._sizes_too:
@@ -215,25 +221,11 @@ class Sampling:
                     kw = min(space.below(variable, kw), space.above(variable, kw), key=lambda size: abs(size - kw))
                 x[variable] = kw
         plan = space.plan(np.arange(space.size), x)
-        if self._objective is not None:
-            return self._by_user(plan, self._objective, earlier)
+        if self._own:
+            if earlier is not None and plan not in self.evaluator.trials:
+                assert earlier.value is not None
+                self.evaluator.add(Trial(plan, earlier.value, excess=earlier.constraints["limits"]))
+            return self.evaluator.trial(plan)
         if suggested is not None and isinstance(self._guide, _SteadyGuide):
             self._guide.attempt(tuple(range(len(space.buses))), True)
-        return self._judge.trial(plan)
-
-    def _by_user(self, plan: Plan, objective: Callable[[Outcome], float], earlier: Any) -> Trial:
-        case = self._judge.case
-        if plan not in self.own:
-            if earlier is not None:
-                trial = Trial(plan, earlier.value, excess=earlier.constraints["limits"])
-            elif broken := broken_caps(plan, case.caps):
-                trial = Trial(plan, excess=max(abs(b.value - b.bound) / max(b.value, b.bound) for b in broken))
-            else:
-                outcome = case.assess(plan, stage="")
-                trial = Trial(plan, excess=0)
-                if case.violations(outcome):
-                    trial.excess = float(np.nanmax(outcome.sweep.figures[:, EXCESS], initial=1e-6))
-                if outcome.sweep.solved.any():
-                    trial.value = objective(outcome)
-            self.own[plan] = trial
-        return self.own[plan]
+        return self._steering.trial(plan)

@@ -12,15 +12,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from dgsim.arrays import Floats, Ints
+from dgsim.search.options import Options
 from dgsim.search.surrogate.program import Program
 
+_WORTH_COPYING = 0.8  # arrays are cut down once fewer than this share of the sets are left
 _ENTRIES = 1_000_000  # of the sets' matrices at a time
-_SWEEPS = 8
-_MAX_ROWS = 10
 
 
 def every_set(count: int, size: int) -> Iterator[Ints]:
-    """Yield all sets of `size` out of `count`, as blocks of rows."""
+    """Yield all sets of `size` out of `count`, as blocks of a table."""
     if size == 1:
         yield np.arange(count)[:, None]
         return
@@ -40,7 +40,7 @@ def listing_work(count: int, size: int, width: int) -> float:
     return min(math.comb(count, size), 10**30) * (variables**2 * 0.006 + variables**3 * 0.0008)
 
 
-class Bounds:
+class LowerBounds:
     """Bounds for one program."""
 
     def __init__(self, program: Program) -> None:
@@ -55,7 +55,7 @@ class Bounds:
     def below(self, sets: Ints, threshold: float, multipliers: Floats) -> tuple[Ints, Floats]:
         """Return the sets whose bound lies below a threshold, and their bounds.
 
-        `multipliers` are those of a good set's shared rows, and start every set's own.
+        `multipliers` are those of a good set's shared inequalities, and start every set's own.
         """
         program = self._program
         target = (threshold - program.model.constant) / program.scale
@@ -64,15 +64,15 @@ class Bounds:
         kept, bounds = [], []
         for start in range(0, len(sets), step):
             part = sets[start : start + step]
-            rows, bound = self._block(self._members[part].reshape(len(part), -1).T, target, multipliers)
-            kept.append(part[rows])
+            alive, bound = self._block(self._members[part].reshape(len(part), -1).T, target, multipliers)
+            kept.append(part[alive])
             bounds.append(bound)
         if not kept:
             return sets, np.zeros(0)
         return np.concatenate(kept), program.model.constant + program.scale * np.concatenate(bounds)
 
     def _block(self, variables: Ints, target: float, multipliers: Floats) -> tuple[Ints, Floats]:
-        program = self._program
+        program, options = self._program, self._program.space.options
         count, width = len(variables), len(program.gradient)
         real = variables >= 0 if self._ragged else None
         flat = program.hessian.ravel()
@@ -91,26 +91,28 @@ class Bounds:
             picked = values[variables[:, columns]]
             return picked if real is None else picked * real[:, columns]
 
-        priced = program.gradient + multipliers @ program.rows
+        priced = program.gradient + multipliers @ program.matrix
         offset = -multipliers @ program.high - priced[-1] ** 2 / 2
         bound = offset - (_forward(factor, gather(priced)) ** 2).sum(axis=0) / 2
         if multipliers.any():
             bound = np.maximum(bound, -(_forward(factor, gather(program.gradient)) ** 2).sum(axis=0) / 2)
         alive = np.flatnonzero(bound < target)
-        if len(alive) < 30:
+        if len(alive) < options.dual_least_sets:
             return alive, bound[alive]
         self.work += len(alive) * count**2 * 0.15
-        rows = np.union1d(np.flatnonzero(multipliers), np.arange(len(multipliers))[-_MAX_ROWS:])
+        priced_ones = np.union1d(np.flatnonzero(multipliers), np.arange(len(multipliers))[-options.dual_cuts :])
         factor = [[entry[alive] for entry in line] for line in factor]
         identity = np.broadcast_to(np.eye(count)[:, :, None], (count, count, len(alive)))
         # Each limit's normal, in the coordinates where the objective is a plain sum of squares.
         normals = [np.pad(_forward(factor, identity[i].copy()), ((0, 1), (0, 0))) for i in range(count)]
-        for row in program.rows[rows]:
-            normals.append(np.vstack([_forward(factor, gather(row, alive)), np.full(len(alive), row[-1])]))
+        for inequality in program.matrix[priced_ones]:
+            normals.append(
+                np.vstack([_forward(factor, gather(inequality, alive)), np.full(len(alive), inequality[-1])])
+            )
         start = np.pad(_forward(factor, gather(program.gradient, alive)), ((0, 1), (0, 0)))
-        highs = np.vstack([gather(program.upper, alive), np.outer(program.high[rows], np.ones(len(alive)))])
-        prices = np.vstack([np.zeros((count, len(alive))), np.outer(multipliers[rows], np.ones(len(alive)))])
-        kept, better = _ascend(np.array(normals), start, highs, prices, count, target)
+        highs = np.vstack([gather(program.upper, alive), np.outer(program.high[priced_ones], np.ones(len(alive)))])
+        prices = np.vstack([np.zeros((count, len(alive))), np.outer(multipliers[priced_ones], np.ones(len(alive)))])
+        kept, better = _ascend(np.array(normals), start, highs, prices, count, target, options)
         return alive[kept], np.maximum(bound[alive[kept]], better)
 
 
@@ -124,13 +126,13 @@ def _forward(factor: list[list[Floats]], right: Floats) -> Floats:
 
 
 def _ascend(
-    normals: Floats, start: Floats, highs: Floats, prices: Floats, boxed: int, target: float
+    normals: Floats, start: Floats, highs: Floats, prices: Floats, boxed: int, target: float, options: Options
 ) -> tuple[Ints, Floats]:
     """Raise each set's dual one multiplier at a time (Hildreth's method), dropping sets as they pass the target."""
     alive = np.arange(start.shape[1])
     point = start + np.einsum("ms,mns->ns", prices, normals)
     lengths = np.maximum(np.einsum("mns,mns->ms", normals, normals), 1e-30)
-    for _ in range(_SWEEPS):
+    for _ in range(options.dual_sweeps):
         for i, normal in enumerate(normals):
             free = prices[i] - np.einsum("ns,ns->s", normal, point) / lengths[i]
             new = np.maximum(free - highs[i] / lengths[i], 0)
@@ -140,9 +142,9 @@ def _ascend(
             prices[i] = new
         bound = -np.einsum("ns,ns->s", point, point) / 2 - np.einsum("ms,ms->s", np.maximum(prices, 0), highs)
         keep = bound < target
-        if keep.mean() < 0.8:
+        if keep.mean() < _WORTH_COPYING:
             alive, bound, point, normals = alive[keep], bound[keep], point[:, keep], normals[:, :, keep]
             highs, prices, lengths = highs[:, keep], prices[:, keep], lengths[:, keep]
-        if len(alive) < 10:
+        if len(alive) < options.dual_stop_sets:
             break
     return alive[bound < target], bound[bound < target]

@@ -14,23 +14,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dgsim.arrays import Floats, Ints
-from dgsim.assess.plan import Plan, batch_of
+from dgsim.assess.constraints.limits import HighVoltage, Loading, LowVoltage
+from dgsim.assess.plan import Plan
 from dgsim.engine.sweep import METRICS, SOURCE_KW
-from dgsim.engine.tangent import Expansion, Tangent, Wanted, expand
+from dgsim.engine.tangent import Expansion, Tangent, Wanted
 from dgsim.errors import EngineError
-from dgsim.search.dispatch_judge import DispatchJudge
+from dgsim.search.other_evaluators import DispatchEvaluator
 from dgsim.search.space import Buses, Space, largest_kw
 
 Table = Any  # float32, to halve the memory that each pass reads
 
-_MAX_CELLS = 5_000_000  # combinations x hours for one set
-_CONTINUOUS_STEPS = 8
-_PER_SET = 6
-
 
 def can_score(space: Space) -> bool:
-    """Say whether a set's combinations of sizes are few enough to tabulate."""
-    return space.most_buses * max(map(len, space.members)) <= 8 and all(k.level is None for k in space.kinds)
+    """Say whether turbines are switched, and a set's combinations of sizes are few enough to tabulate."""
+    few = space.most_buses * max(map(len, space.members)) <= space.options.lattice_variables
+    return few and any(d.switched for d in space.case.devices) and not any(d.per_level for d in space.case.devices)
 
 
 class _Surface(NamedTuple):
@@ -49,42 +47,43 @@ class _Surface(NamedTuple):
 
 
 class Lattice:
-    """The model of the energy bought, hour by hour, around one plan and its dispatch."""
+    """The model of the energy bought, hour by hour, linearised at one plan and its dispatch."""
 
-    def __init__(self, judge: DispatchJudge, space: Space, anchor: Plan) -> None:
-        case = judge.case
-        self.space, self._judge = space, judge
-        states = case.states.take(judge.rows)
-        self._outputs = space.outputs(states).T[space.kind]  # (variables, hours)
-        self._for_money = case.study.search.objective == "npv"
+    def __init__(self, evaluator: DispatchEvaluator, space: Space, point: Plan) -> None:
+        case = evaluator.case
+        self.space, self._evaluator = space, evaluator
+        states = case.states.take(evaluator.active.states)
+        self._outputs = space.outputs(states).T[space.decision]  # (variables, hours)
+        self._for_money = case.objective.buys_energy
         price = np.nan_to_num(states.price, nan=1)
-        self._price = judge.weights[:, SOURCE_KW] if self._for_money else np.where(price == 0, 1e-6, price)
-        running = judge.running_kw.get(anchor, np.zeros((len(states), len(anchor))))
-        batch = batch_of(anchor, case.study.resource, states, running)
+        self._price = evaluator.active.weights[:, SOURCE_KW] if self._for_money else np.where(price == 0, 1e-6, price)
+        running = evaluator.running_kw.get(point, np.zeros((len(states), len(point))))
         held = np.zeros((space.size, len(states)))
-        for i, plant in enumerate(anchor):
+        for i, plant in enumerate(point):
             held[space.vector((plant,)).argmax()] = running[:, i]
-        middle = np.argsort(np.abs(states.load - states.load.mean()) + 1e6 * (judge.hours == 0))[:1]
+        middle = np.argsort(np.abs(states.load - states.load.mean()) + 1e6 * (evaluator.active.hours == 0))[:1]
         none = np.zeros(len(states), dtype=bool)
 
         def expanded(weights: Floats) -> tuple[_Surface, list[Expansion]]:
             one = Wanted(weights[middle], ~none[:1], ~none[:1])
-            typical = expand(case.pool, case.network, batch.take(middle), space.probes, one)[0]
+            typical = case.solver.expand(point, states.take(middle), space.probes, one, running[middle])[0]
             if typical is None or typical.hessian is None or typical.tangent is None:
-                raise EngineError(f"OpenDSS has no solution at {case.describe(int(judge.rows[middle[0]]), anchor)}.")
+                raise EngineError(
+                    f"OpenDSS has no solution at {case.when(point)(int(evaluator.active.states[middle[0]]))}."
+                )
             wanted = Wanted(weights, none, none, *self._gauges(typical.tangent))
-            found = expand(case.pool, case.network, batch, space.probes, wanted)
+            found = case.solver.expand(point, states, space.probes, wanted, running)
             # An hour with no solution has no weight, so any figures will do for it.
             hours = [expansion or next(filter(None, found)) for expansion in found]
             hessian = typical.hessian[np.ix_(space.probe, space.probe)]
             strength = weights.sum(axis=1) / weights[middle].sum()
-            at_anchor = np.array([hour.gradient[space.probe] for hour in hours]).T
-            slope = at_anchor - hessian @ held * strength
+            at_point = np.array([hour.gradient[space.probe] for hour in hours]).T
+            slope = at_point - hessian @ held * strength
             values = (weights * [hour.metrics for hour in hours]).sum(axis=1)
-            return _Surface(values - ((at_anchor + slope) * held).sum(axis=0) / 2, slope, hessian, strength), hours
+            return _Surface(values - ((at_point + slope) * held).sum(axis=0) / 2, slope, hessian, strength), hours
 
         self._source, hours = expanded(np.eye(METRICS)[[SOURCE_KW] * len(states)])
-        self._objective = None if self._for_money else expanded(judge.weights)[0]
+        self._objective = None if self._for_money else expanded(evaluator.active.weights)[0]
         self._pu = np.array([hour.pu for hour in hours]).T - self._d_pu @ held
         self._current = np.array([hour.current for hour in hours]).T - self._d_current @ held
         self.bounded = self._for_money and space.size == len(space.buses) and self._price.min() >= 0
@@ -93,27 +92,28 @@ class Lattice:
 
     def _gauges(self, tangent: Tangent) -> tuple[Ints, Ints]:
         """Choose the voltages and currents that each variable would first take to a limit."""
-        space, case = self.space, self._judge.case
-        count, ceilings, peak = case.network.points, case.ceilings, case.base.sweep.peak
-        room = ceilings[count : 2 * count] - peak[count : 2 * count]
-        rating = ceilings[2 * count + tangent.branch]
+        space, case = self.space, self._evaluator.case
+        bounds, peak = case.constraints.bounds, case.base.sweep.peak
+        low, high = bounds.block(LowVoltage), bounds.block(HighVoltage)
+        room = bounds.upper[high] - peak[high]
+        rating = bounds.upper[bounds.block(Loading)][tangent.branch]
         first_points, first_phases = [], []
         for probe in range(space.probe_count):
             change = tangent.response(np.eye(1, space.probe_count, probe)[0])
             first_points.append(int(np.argmax(tangent.d_pu @ change / np.maximum(room, 1e-4))))
             if len(rating):
                 first_phases.append(int(np.argmax(np.abs(tangent.d_current @ change) / rating)))
-        shared = [int(np.argmax(peak[:count] - ceilings[:count])), int(np.argmin(room))]
+        shared = [int(np.argmax(peak[low] - bounds.upper[low])), int(np.argmin(room))]
         points = np.unique(shared + first_points)
         busiest = [int(np.argmax(np.abs(tangent.current) / rating))] if len(rating) else []
         phases = np.unique(busiest + first_phases).astype(np.int64)
         # Each variable's own gauges, and those that all share.
         self._own_points = np.searchsorted(points, [[*shared, first_points[p]] for p in space.probe])
         self._own_phases = np.searchsorted(phases, [busiest + first_phases[p : p + 1] for p in space.probe])
-        self._low, self._high, self._rating = -ceilings[points], ceilings[count + points], rating[phases]
+        self._low, self._high, self._rating = -bounds.upper[low][points], bounds.upper[high][points], rating[phases]
 
-        def slopes(rows: Any) -> Floats:
-            return tangent.slopes(np.ascontiguousarray(rows.toarray().T)).T[:, space.probe]
+        def slopes(maps: Any) -> Floats:
+            return tangent.slopes(np.ascontiguousarray(maps.toarray().T)).T[:, space.probe]
 
         self._d_pu = slopes(tangent.d_pu[points])
         self._d_current = slopes(tangent.d_current[phases].real) + 1j * slopes(tangent.d_current[phases].imag)
@@ -123,11 +123,11 @@ class Lattice:
         """Return the sizes that are tabulated for each kind, and whether some were left out."""
         space = self.space
         axes = space.most_buses * max(map(len, space.members))
-        room = max(2, int((_MAX_CELLS / len(self._price)) ** (1 / axes)))
+        room = max(2, int((space.options.lattice_cells / len(self._price)) ** (1 / axes)))
         sizes, coarse = [], False
-        for kind, grid in zip(space.kinds, space.grids, strict=True):
-            top = min(largest_kw(space.case, kind.resource), 3 * space.unit_kw)
-            every = np.linspace(0, top, _CONTINUOUS_STEPS + 1) if grid is None else grid[grid <= top + 1e-6]
+        for kind, grid in zip(space.decisions, space.grids, strict=True):
+            top = min(largest_kw(space.case, kind.resource), space.options.likely_peak_loads * space.scale_kw)
+            every = np.linspace(0, top, space.options.lattice_steps + 1) if grid is None else grid[grid <= top + 1e-6]
             coarse |= grid is None or len(every) > room or len(every) < len(grid)
             sizes.append(every[np.unique(np.linspace(0, len(every) - 1, min(room, len(every))).round().astype(int))])
         return sizes, coarse
@@ -135,7 +135,7 @@ class Lattice:
     def cells(self) -> int:
         """Return the size of one set's table."""
         variables = self.space.variables(range(self.space.most_buses))
-        return math.prod(len(self._sizes[kind]) for kind in self.space.kind[variables]) * len(self._price)
+        return math.prod(len(self._sizes[kind]) for kind in self.space.decision[variables]) * len(self._price)
 
     def _combinations(self, kinds: tuple[int, ...]) -> tuple[Floats, Table]:
         if kinds not in self._shapes:
@@ -149,7 +149,7 @@ class Lattice:
         """Return a set's best plans with their values, or none if all are above a threshold."""
         space = self.space
         variables = space.variables(buses)
-        kinds = tuple(space.kind[variables].tolist())
+        kinds = tuple(space.decision[variables].tolist())
         kw, terms = self._combinations(kinds)
         outputs = self._outputs[variables]
         source = self._source.table(variables, outputs, terms)
@@ -162,7 +162,7 @@ class Lattice:
             plans = plans[bound[0, np.searchsorted(totals, kw[plans].sum(axis=1) - 1e-4)] < threshold]
         if not len(plans):
             return []
-        modes = [space.case.study.resource[space.kinds[kind].resource].switching for kind in kinds]
+        modes = [space.case.devices[space.decisions[kind].resource].switching for kind in kinds]
         shape = [len(self._sizes[kind]) for kind in kinds]
 
         def values(barred: Any) -> Floats:
@@ -172,17 +172,19 @@ class Lattice:
         found = values(None)
         if found.min() < threshold and (barred := self._barred(variables, kw)) is not None:
             found = values(barred)
-        best = np.argsort(found, kind="stable")[:_PER_SET]
-        return [(float(found[row]), space.plan(variables, kw[plans[row]])) for row in best if found[row] < threshold]
+        best = np.argsort(found, kind="stable")[: space.options.lattice_plans]
+        return [
+            (float(found[index]), space.plan(variables, kw[plans[index]])) for index in best if found[index] < threshold
+        ]
 
     def _within_caps(self, buses: Buses, variables: Ints, kw: Floats) -> Any:
         fits = np.ones(len(kw), dtype=bool)
-        for rows in (self.space.totals, self.space.minimums):
-            fits &= (kw @ rows.matrix[:, variables].T <= rows.high + 1e-6).all(axis=1)
+        for limits in (self.space.totals, self.space.minimums):
+            fits &= (kw @ limits.matrix[:, variables].T <= limits.high + 1e-6).all(axis=1)
         start = 0
         for bus in buses:
-            rows, count = self.space.at_bus(bus), len(self.space.members[bus])
-            fits &= (kw[:, start : start + count] @ rows.matrix.T <= rows.high + 1e-6).all(axis=1)
+            limits, count = self.space.at_bus(bus), len(self.space.members[bus])
+            fits &= (kw[:, start : start + count] @ limits.matrix.T <= limits.high + 1e-6).all(axis=1)
             start += count
         return fits
 
@@ -190,10 +192,10 @@ class Lattice:
         """Return which combinations break a limit in which hours, or None if none can."""
         outputs, most, sizes = self._outputs[variables], kw[-1], kw.astype(np.float32)
         barred = np.zeros((len(self._price), len(kw)), dtype=bool)  # by hour first, as few hours are at risk
-        for point in np.unique(self._own_points[variables]):
-            rise = self._d_pu[point, variables, None] * outputs
-            for sign, limit in ((1, self._high[point]), (-1, self._low[point])):
-                room = sign * (limit - self._pu[point])
+        for node in np.unique(self._own_points[variables]):
+            rise = self._d_pu[node, variables, None] * outputs
+            for sign, limit in ((1, self._high[node]), (-1, self._low[node])):
+                room = sign * (limit - self._pu[node])
                 risky = most @ np.maximum(sign * rise, 0) > room
                 barred[risky] |= (sign * rise[:, risky].T).astype(np.float32) @ sizes.T > room[risky, None].astype(
                     np.float32
@@ -201,7 +203,7 @@ class Lattice:
         for phase in np.unique(self._own_phases[variables]).astype(np.int64):
             rise = self._d_current[phase, variables, None] * outputs
             ends = np.abs([self._current[phase] + corner @ rise for corner in (0 * most, most, *np.diag(most))])
-            risky = ends.max(axis=0) > 0.9 * self._rating[phase]
+            risky = ends.max(axis=0) > self.space.options.lattice_risky * self._rating[phase]
             barred[risky] |= np.abs(self._current[phase, risky, None] + rise[:, risky].T @ kw.T) > self._rating[phase]
         if self.space.case.study.limits.existing == "no-worse":
             barred[:, 0] = False  # with nothing running the feeder is as it was
@@ -215,13 +217,13 @@ class Lattice:
         With `worth`, return its sum over that dispatch instead. It rides along as the imaginary part of the
         cost, since NumPy orders complex numbers by their real parts first.
         """
-        penalty = np.float32(100 * np.abs(self._price).max() * self.space.unit_kw)
+        penalty = np.float32(100 * np.abs(self._price).max() * self.space.scale_kw)
         free = source * self._price.astype(np.float32)
         refused: Any = penalty
         if worth is not None:
-            free, refused = free + 1j * worth, np.complex64(complex(penalty, 100 * self._judge.loss_value))
+            free, refused = free + 1j * worth, np.complex64(complex(penalty, 100 * self._evaluator.active.loss_value))
         free = free if barred is None else np.where(barred, refused, free)
-        allowed = self._judge.allowed
+        allowed = self._evaluator.reverse_hours
         if allowed.min() >= 24:
             paid = switch(free).sum(axis=-1, dtype=np.result_type(free, np.float64))
         else:

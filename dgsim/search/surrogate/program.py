@@ -16,15 +16,15 @@ from scipy.linalg import block_diag
 
 from dgsim.arrays import Floats, Ints
 from dgsim.assess.plan import Plan
-from dgsim.search.space import Buses
+from dgsim.search.space import HALF_STEP_KW, Buses
 from dgsim.search.surrogate.quadratic import Cut, Quadratic
 
+# These serve the arithmetic, and are not for tuning. So are the counts of `work`, which are timings of this code.
 _RIDGE = 1e-6
 _BREACH_UNIT = 1e-4  # pu per unit of the last variable
 _BREACH_NOISE = 2e-6
 _FAR = 1e30
 _ON_GRID_KW = 1e-4
-_MAX_SEPARATIONS = 40
 
 
 class Solution(NamedTuple):
@@ -34,7 +34,7 @@ class Solution(NamedTuple):
     variables: Ints
     kw: Floats
     breach: float
-    multipliers: Floats  # of the shared rows
+    multipliers: Floats  # of the inequalities that all sets share
 
     @property
     def feasible(self) -> bool:
@@ -48,7 +48,7 @@ class Program:
     def __init__(self, model: Quadratic, slack: float = 0.0) -> None:
         self.model, self.space, self._slack = model, model.space, slack
         space = self.space
-        unit = space.unit_kw
+        unit = space.scale_kw
         self.scale = max(float(model.hessian.diagonal().mean()) * unit**2, np.abs(model.gradient).max() * unit)
         self.scale = self.scale or 1.0
         self.hessian = np.zeros((space.size + 1, space.size + 1))
@@ -56,9 +56,9 @@ class Program:
         self.hessian[np.diag_indices(space.size + 1)] += np.append(np.full(space.size, _RIDGE), 1)
         self.gradient = np.append(model.gradient * unit / self.scale, 0)
         self.upper = np.append(space.upper / unit, _FAR)
-        hard, soft = space.totals, space.minimums
-        self.rows = np.vstack([np.pad(hard.matrix, ((0, 0), (0, 1))), self._softened(0.1 * soft.matrix)])
-        self.high = np.concatenate([hard.high / unit, 0.1 * soft.high / unit])
+        hard, soft, weight = space.totals, space.minimums, space.options.cap_breach_pu
+        self.matrix = np.vstack([np.pad(hard.matrix, ((0, 0), (0, 1))), self._softened(weight * soft.matrix)])
+        self.high = np.concatenate([hard.high / unit, weight * soft.high / unit])
         self._cuts = 0
         self._prepared: tuple[Buses, int, tuple[Ints, Floats, Floats, Floats, Floats]] | None = None
         self.work = 0.0  # about a microsecond each
@@ -67,29 +67,29 @@ class Program:
     def _softened(self, matrix: Floats) -> Floats:
         return np.column_stack([matrix, np.full(len(matrix), -_BREACH_UNIT)])
 
-    def _as_rows(self, cuts: Sequence[Cut]) -> tuple[Floats, Floats]:
-        matrix = np.array([cut.slopes for cut in cuts]) * self.space.unit_kw
+    def _as_inequalities(self, cuts: Sequence[Cut]) -> tuple[Floats, Floats]:
+        matrix = np.array([cut.slopes for cut in cuts]) * self.space.scale_kw
         return self._softened(matrix), np.array([cut.high + min(self._slack, cut.most_slack) for cut in cuts])
 
     def _take_cuts(self) -> None:
         if len(self.model.cuts) > self._cuts:
-            rows, high = self._as_rows(self.model.cuts[self._cuts :])
-            self.rows, self.high = np.vstack([self.rows, rows]), np.concatenate([self.high, high])
+            matrix, high = self._as_inequalities(self.model.cuts[self._cuts :])
+            self.matrix, self.high = np.vstack([self.matrix, matrix]), np.concatenate([self.high, high])
             self._cuts = len(self.model.cuts)
 
     def _prepare(self, buses: Buses) -> tuple[Ints, Floats, Floats, Floats, Floats]:
         if self._prepared is None or self._prepared[:2] != (buses, self._cuts):
             variables = self.space.variables(buses)
             columns = np.append(variables, self.space.size)
-            rows, high = self.rows[:, columns], self.high
+            matrix, high = self.matrix[:, columns], self.high
             local = [self.space.at_bus(bus) for bus in buses]
             if any(len(part.high) for part in local):
                 blocks = block_diag(*(part.matrix for part in local), np.zeros((0, 1)))
-                rows = np.vstack([rows, blocks])
-                high = np.concatenate([high, *(part.high / self.space.unit_kw for part in local)])
+                matrix = np.vstack([matrix, blocks])
+                high = np.concatenate([high, *(part.high / self.space.scale_kw for part in local)])
             # A price on the first bit of breach keeps it at zero, however much the objective would gain.
             gradient = np.append(self.gradient[variables], 1)
-            parts = variables, self.hessian[columns[:, None], columns], gradient, rows, high
+            parts = variables, self.hessian[columns[:, None], columns], gradient, matrix, high
             self._prepared = buses, self._cuts, parts
         return self._prepared[2]
 
@@ -97,20 +97,20 @@ class Program:
         self, buses: Buses, low: Floats | None = None, high: Floats | None = None, extra: Sequence[Cut] = ()
     ) -> Solution | None:
         """Return the best continuous sizes between bounds in kW, under the cuts so far; None if there are none."""
-        variables, hessian, gradient, rows, row_high = self._prepare(buses)
+        variables, hessian, gradient, matrix, limit = self._prepare(buses)
         if extra:
-            more, more_high = self._as_rows(extra)
-            rows = np.vstack([rows, more[:, np.append(variables, self.space.size)]])
-            row_high = np.concatenate([row_high, more_high])
-        count, unit = len(variables), self.space.unit_kw
-        upper = np.concatenate([self.upper[variables] if high is None else high / unit, (_FAR,), row_high + 1e-10])
+            more, more_high = self._as_inequalities(extra)
+            matrix = np.vstack([matrix, more[:, np.append(variables, self.space.size)]])
+            limit = np.concatenate([limit, more_high])
+        count, unit = len(variables), self.space.scale_kw
+        upper = np.concatenate([self.upper[variables] if high is None else high / unit, (_FAR,), limit + 1e-10])
         lower = np.full(len(upper), -_FAR)
         lower[:count] = 0 if low is None else low / unit - 1e-10
         lower[count] = 0
-        self.work += 40 + count**2 / 5 + count**3 / 500 + len(row_high) * count / 50
-        rows = np.ascontiguousarray(rows)
+        self.work += 40 + count**2 / 5 + count**3 / 500 + len(limit) * count / 50
+        matrix = np.ascontiguousarray(matrix)
         x, value, status, info = daqp.solve(
-            hessian, gradient, rows, upper, lower, primal_tol=1e-9, iter_limit=1000 + 20 * count
+            hessian, gradient, matrix, upper, lower, primal_tol=1e-9, iter_limit=1000 + 20 * count
         )
         if status != 1:
             return None
@@ -130,7 +130,7 @@ class Program:
     def settle(self, buses: Buses, extra: Sequence[Cut] = (), *, on_grid: bool = False) -> Solution | None:
         """Return the best sizes under every limit of the linear model; if `on_grid`, good allowed sizes."""
         solution = None
-        for _ in range(_MAX_SEPARATIONS):
+        for _ in range(self.space.options.separations):
             solution = self._round(buses, extra) if on_grid else self.relax(buses, extra=extra)
             if solution is None or not self.separate(solution):
                 break
@@ -160,7 +160,7 @@ class Program:
             return solution
         low, high = np.zeros(len(solution.kw)), self.space.upper[solution.variables]
         while solution is not None and (loose := sorted(self.off_grid(solution))):
-            batch = loose[: len(loose) // 3] if len(loose) > 12 else loose[-1:]
+            batch = loose[: len(loose) // 3] if len(loose) > self.space.options.round_together else loose[-1:]
             places = [place for _, place, _, _ in batch]
             under, over = (np.array([entry[i] for entry in batch]) for i in (2, 3))
             nearest = np.where(solution.kw[places] - under < over - solution.kw[places], under, over)
@@ -175,33 +175,33 @@ class Program:
 
     def _improve(self, buses: Buses, solution: Solution, extra: Sequence[Cut]) -> Solution:
         """Add, remove or move one unit at a time while that helps."""
-        space, unit = self.space, self.space.unit_kw
-        variables, hessian, gradient, rows, row_high = self._prepare(buses)
+        space, unit = self.space, self.space.scale_kw
+        variables, hessian, gradient, matrix, limit = self._prepare(buses)
         fixed = space.discrete[variables]
         places = np.flatnonzero(fixed)
         curvature = np.pad(hessian[np.ix_(places, places)], (0, 1))
-        for _ in range(200):
+        for _ in range(space.options.unit_moves):
             kw = solution.kw.copy()
             kw[places] = [space.below(int(variables[p]), kw[p] + 10 * _ON_GRID_KW) for p in places]
             y = np.append(kw / unit, solution.breach / _BREACH_UNIT)
-            up = np.array([*(space.above(int(variables[p]), kw[p] + 0.005) - kw[p] for p in places), 0]) / unit
-            down = np.array([*(space.below(int(variables[p]), kw[p] - 0.005) - kw[p] for p in places), 0]) / unit
+            up = np.array([*(space.above(int(variables[p]), kw[p] + HALF_STEP_KW) - kw[p] for p in places), 0]) / unit
+            down = np.array([*(space.below(int(variables[p]), kw[p] - HALF_STEP_KW) - kw[p] for p in places), 0]) / unit
             barred = ~np.isfinite(up)[:, None] | np.append(kw[places] <= 0, False)
             up[~np.isfinite(up)] = 0
             slope = np.append((gradient + hessian @ y)[places], 0)
             own = [step * slope + step**2 * curvature.diagonal() / 2 for step in (up, down)]
             gain = own[0][:, None] + own[1] + np.outer(up, down) * curvature
             gain[barred | np.eye(len(up), dtype=bool)] = math.inf
-            i, j = np.unravel_index(np.argsort(gain, axis=None)[:300], gain.shape)
-            moved = np.pad(rows[:, places], ((0, 0), (0, 1)))
-            fits = (moved[:, i] * up[i] + moved[:, j] * down[j] <= (row_high - rows @ y)[:, None] + 1e-9).all(axis=0)
+            i, j = np.unravel_index(np.argsort(gain, axis=None)[: space.options.moves_tried], gain.shape)
+            moved = np.pad(matrix[:, places], ((0, 0), (0, 1)))
+            fits = (moved[:, i] * up[i] + moved[:, j] * down[j] <= (limit - matrix @ y)[:, None] + 1e-9).all(axis=0)
             good = np.flatnonzero(fits & (gain[i, j] < -1e-12))
             if not len(good):
                 break
             step = np.zeros(len(up))
             step[i[good[0]]], step[j[good[0]]] = up[i[good[0]]], down[j[good[0]]]
             kw[places] += step[:-1] * unit
-            if len(places) > 40 and not extra:
+            if len(places) > space.options.refit_sizes and not extra:
                 solution = solution._replace(value=solution.value + self.scale * gain[i, j][good[0]], kw=kw)
                 continue
             found = self.relax(buses, kw * fixed, np.where(fixed, kw, space.upper[variables]), extra)

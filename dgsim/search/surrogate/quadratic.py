@@ -1,7 +1,7 @@
-"""The quadratic model of the objective around one plan, and the linear model of the limits.
+"""The quadratic model of the objective at a linearisation point, and the linear model of the limits.
 
-It ranks plans and never reaches a result. Limits enter as cuts: a row of the feeder becomes a
-constraint only once some plan is predicted to break it, so no nodes x candidates array is held.
+It ranks plans and never reaches a result. Limits enter as cuts: a constraint of the feeder becomes a
+cut only once some plan is predicted to break it, so no nodes x candidates array is held.
 """
 
 from __future__ import annotations
@@ -11,15 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dgsim.arrays import Floats
-from dgsim.assess.plan import Plan, batch_of
-from dgsim.engine.sweep import LOADING_WEIGHT, LOSS_KW, SOURCE_KW
-from dgsim.engine.tangent import Tangent, Wanted, expand
+from dgsim.assess.plan import Plan
+from dgsim.engine.sweep import LOSS_KW, SOURCE_KW
+from dgsim.engine.tangent import Tangent, Wanted
 from dgsim.errors import EngineError
-from dgsim.search.evaluator import NO_SOLUTION, REVERSE, Judge, Trial
+from dgsim.search.evaluator import NO_SOLUTION, REVERSE, PlanEvaluator, Trial
 from dgsim.search.space import Space
-
-_CUTS_AT_ONCE = 3
-_MAX_SLACK = {False: 0.008, True: 0.001}  # for loading and for reverse flow, which tap steps hardly move
 
 
 class Cut(NamedTuple):
@@ -33,37 +30,44 @@ class Cut(NamedTuple):
 class Quadratic:
     """The objective is about `constant + gradient @ x + x @ hessian @ x / 2`, with x in kW."""
 
-    def __init__(self, judge: Judge, space: Space, anchor: Plan) -> None:
-        judge.check_time()
-        case = judge.case
-        self.space, self._judge = space, judge
-        self._anchor = space.vector(anchor)
-        self._aims = judge.aims()
-        states = case.states.take(judge.rows)
+    def __init__(self, evaluator: PlanEvaluator, space: Space, point: Plan) -> None:
+        evaluator.clock.check()
+        case = evaluator.case
+        self.space, self._evaluator = space, evaluator
+        self._point = space.vector(point)
+        self._bounds, self._options = evaluator.active.bounds, evaluator.options
+        self._targets = evaluator.active.targets()
+        states = case.states.take(evaluator.active.states)
         self._outputs = space.outputs(case.states)
-        outputs = self._outputs[judge.rows]
+        outputs = self._outputs[evaluator.active.states]
         # Curvature changes little from state to state, so one typical state supplies it for all.
-        strength = judge.weights[:, LOSS_KW] + judge.weights[:, SOURCE_KW]
-        strength = np.maximum(strength if strength.any() else judge.weights.sum(axis=1), 0)
+        strength = evaluator.active.weights[:, LOSS_KW] + evaluator.active.weights[:, SOURCE_KW]
+        strength = np.maximum(strength if strength.any() else evaluator.active.weights.sum(axis=1), 0)
         pull = strength * (outputs**2).sum(axis=1)
-        centre = pull @ states.load / (pull.sum() or 1)
-        typical = int(np.argmin(np.abs(states.load - centre) + 1e6 * (strength == 0)))
-        wanted = Wanted(judge.weights, np.arange(len(states)) == typical, np.isin(judge.rows, list(judge.watched)))
-        found = expand(case.pool, case.network, batch_of(anchor, case.study.resource, states), space.probes, wanted)
+        middle = pull @ states.load / (pull.sum() or 1)
+        typical = int(np.argmin(np.abs(states.load - middle) + 1e6 * (strength == 0)))
+        wanted = Wanted(
+            evaluator.active.weights,
+            np.arange(len(states)) == typical,
+            np.isin(evaluator.active.states, list(evaluator.active.watched)),
+        )
+        found = case.solver.expand(point, states, space.probes, wanted)
         solved = [(i, expansion) for i, expansion in enumerate(found) if expansion is not None]
         curvature = next((e.hessian for _, e in solved if e.hessian is not None), None)
         if curvature is None:
-            raise EngineError(f"OpenDSS has no solution at {case.describe(int(judge.rows[typical]), anchor)}.")
-        self._tangents = {int(judge.rows[i]): e.tangent for i, e in solved if e.tangent is not None}
+            raise EngineError(f"OpenDSS has no solution at {case.when(point)(int(evaluator.active.states[typical]))}.")
+        self._tangents = {int(evaluator.active.states[i]): e.tangent for i, e in solved if e.tangent is not None}
         moments = outputs.T @ (outputs * (strength / (strength[typical] or 1))[:, None])
-        self.hessian: Floats = moments[np.ix_(space.kind, space.kind)] * curvature[np.ix_(space.probe, space.probe)]
-        slope = space.cost + sum(e.gradient[space.probe] * outputs[i, space.kind] for i, e in solved)
-        value = sum(float(judge.weights[i] @ e.metrics) for i, e in solved) + case.cost(anchor)
-        known = judge.trials.get(anchor)
+        self.hessian: Floats = (
+            moments[np.ix_(space.decision, space.decision)] * curvature[np.ix_(space.probe, space.probe)]
+        )
+        slope = space.cost + sum(e.gradient[space.probe] * outputs[i, space.decision] for i, e in solved)
+        value = sum(float(evaluator.active.weights[i] @ e.metrics) for i, e in solved) + case.cost(point)
+        known = evaluator.trials.get(point)
         value = known.value if known is not None and known.feasible else value  # which may have been solved in order
-        bend = self.hessian @ self._anchor
+        bend = self.hessian @ self._point
         self.gradient: Floats = slope - bend
-        self.constant = float(value - slope @ self._anchor + bend @ self._anchor / 2)
+        self.constant = float(value - slope @ self._point + bend @ self._point / 2)
         self.cuts: list[Cut] = []
 
     def value(self, x: Floats) -> float:
@@ -76,62 +80,61 @@ class Quadratic:
         """Add cuts for the limits that `x` is predicted to pass by more than `beyond`. Say if there were any."""
         found = []
         for state, tangent in self._tangents.items():
-            change = tangent.response(self._at_probes(x - self._anchor, state))
-            for row, excess in self._excesses(state, tangent, change):
-                over = excess - min(slack, self._most_slack(row))
+            change = tangent.response(self._at_probes(x - self._point, state))
+            for constraint, excess in self._excesses(state, tangent, change):
+                over = excess - min(slack, self._most_slack(constraint))
                 if over > beyond:
-                    found.append((over, excess, state, row, change))
+                    found.append((over, excess, state, constraint, change))
         found.sort(key=lambda breach: -breach[0])
-        for _, excess, state, row, change in found[:_CUTS_AT_ONCE]:
-            self.cuts.append(self._cut(x, excess, state, row, self._tangents[state], change))
+        for _, excess, state, constraint, change in found[: self._options.cuts_at_once]:
+            self.cuts.append(self._cut(x, excess, state, constraint, self._tangents[state], change))
         return bool(found)
 
     def cut_from(self, trial: Trial) -> Cut | None:
         """Return a cut through what OpenDSS found for a rejected plan, with some room to spare."""
-        if trial.row == NO_SOLUTION or not self._tangents:
+        if trial.constraint == NO_SOLUTION or not self._tangents:
             return None
-        load = self._judge.case.states.load
+        load = self._evaluator.case.states.load
         nearest = min(self._tangents, key=lambda s: (s != trial.state, abs(load[s] - load[trial.state])))
         x, tangent = self.space.vector(trial.plan), self._tangents[nearest]
-        change = tangent.response(self._at_probes(x, trial.state) - self._at_probes(self._anchor, nearest))
-        return self._cut(x, 1.15 * trial.excess + 3e-6, trial.state, trial.row, tangent, change)
+        change = tangent.response(self._at_probes(x, trial.state) - self._at_probes(self._point, nearest))
+        return self._cut(
+            x,
+            self._options.repair_by * trial.excess + self._options.inside_pu,
+            trial.state,
+            trial.constraint,
+            tangent,
+            change,
+        )
 
     def _at_probes(self, x: Floats, state: int) -> Floats:
         space = self.space
-        return np.bincount(space.probe, x * self._outputs[state][space.kind], space.probe_count).astype(np.float64)
+        return np.bincount(space.probe, x * self._outputs[state][space.decision], space.probe_count).astype(np.float64)
 
-    def _most_slack(self, row: int) -> float:
-        return np.inf if 0 <= row < 2 * self._judge.case.network.points else _MAX_SLACK[row == REVERSE]
+    def _most_slack(self, constraint: int) -> float:
+        if constraint == REVERSE:
+            return self._options.reverse_slack_pu
+        return np.inf if self._bounds.locate(constraint)[0].moves_with_taps else self._options.slack_pu
 
     def _excesses(self, state: int, tangent: Tangent, change: Floats) -> list[tuple[int, float]]:
-        """Return the worst row of each kind of limit, and how far past its aim it is."""
-        points, aims = len(tangent.pu), self._aims
-        pu = tangent.pu + tangent.d_pu @ change
-        low, high = -pu - aims[:points], pu - aims[points : 2 * points]
-        found = [(int(low.argmax()), float(low.max())), (points + int(high.argmax()), float(high.max()))]
-        if len(tangent.branch):
-            over = np.abs(tangent.current + tangent.d_current @ change) - aims[2 * points + tangent.branch]
-            found.append((2 * points + int(tangent.branch[over.argmax()]), LOADING_WEIGHT * float(over.max())))
-        if self._judge.forward[state]:
+        """Return the worst constraint of each kind of limit, and how far past its target it is."""
+        active = self._evaluator.active
+        over = self._bounds.values(self._evaluator.case.network, tangent.predict(change)) - self._targets
+        found = [
+            (block.start + int(over[block].argmax()), limit.weight * float(over[block].max()))
+            for limit, block in self._bounds.blocks()
+            if block.stop > block.start
+        ]
+        if active.forward[state]:
             source_kw = tangent.source_kw + tangent.d_source @ change
-            found.append((REVERSE, float(self._judge.reverse_excess(source_kw)) + 3e-6))
+            found.append((REVERSE, float(active.reverse_excess(source_kw)) + self._options.inside_pu))
         return found
 
-    def _cut(self, x: Floats, excess: float, state: int, row: int, tangent: Tangent, change: Floats) -> Cut:
-        points = len(tangent.pu)
-        if row == REVERSE:
-            functional = -self._judge.reverse_weight * tangent.d_source
-        elif row < 2 * points:
-            functional = tangent.d_pu[row % points].toarray().ravel() * (1 if row >= points else -1)
+    def _cut(self, x: Floats, excess: float, state: int, constraint: int, tangent: Tangent, change: Floats) -> Cut:
+        if constraint == REVERSE:
+            at_probes = tangent.slopes(-self._evaluator.active.reverse_weight * tangent.d_source)
         else:
-            # A current is a phasor, so its limit is a circle; this is the tangent to it.
-            phases = np.flatnonzero(tangent.branch == row - 2 * points)
-            rows = tangent.d_current[phases]
-            currents = tangent.current[phases] + rows @ change
-            worst = int(np.abs(currents).argmax())
-            direction = np.conj(currents[worst]) / max(abs(currents[worst]), 1e-12)
-            functional = LOADING_WEIGHT * (direction * rows[worst].toarray().ravel()).real
-        slopes = (
-            tangent.slopes(np.ascontiguousarray(functional))[self.space.probe] * self._outputs[state][self.space.kind]
-        )
-        return Cut(slopes, float(slopes @ x - excess), self._most_slack(row))
+            limit, index = self._bounds.locate(constraint)
+            at_probes = limit.sign * limit.weight * limit.slopes(self._evaluator.case.network, tangent, change, index)
+        slopes = at_probes[self.space.probe] * self._outputs[state][self.space.decision]
+        return Cut(slopes, float(slopes @ x - excess), self._most_slack(constraint))

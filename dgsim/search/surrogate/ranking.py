@@ -15,16 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dgsim.arrays import Floats, Ints
-from dgsim.search.space import Buses
-from dgsim.search.surrogate.bounds import Bounds, every_set, listing_work
+from dgsim.search.space import HALF_STEP_KW, Buses
+from dgsim.search.surrogate.bounds import LowerBounds, every_set, listing_work
 from dgsim.search.surrogate.program import Program, Solution
-
-_BEAM = 12
-_MAX_SCORED = 400  # sets sized exactly at each step of the beam
-_LISTING_WORK = 6e6  # in the program's units of about a microsecond
-_BRANCHING_WORK = 3e6
-_MAX_SURVIVORS = 300_000
-_MAX_BATCHED_VARIABLES = 40
 
 
 class _Node(NamedTuple):
@@ -42,8 +35,8 @@ class Ranking:
 
     def __init__(self, program: Program, check_time: Callable[[], None]) -> None:
         self.program, self._check_time = program, check_time
-        self._space = program.space
-        self._bounds = Bounds(program)
+        self._space, self._options = program.space, program.space.options
+        self._bounds = LowerBounds(program)
         self._scored: dict[Buses, tuple[Solution, int]] = {}
         self._multipliers: Floats = np.zeros(0)
         self._good: list[Buses] = []
@@ -58,7 +51,7 @@ class Ranking:
         count, size = len(self._space.buses), self._space.most_buses
         if size == count:
             return [tuple(range(count))]
-        if size * max(map(len, self._space.members)) > _MAX_BATCHED_VARIABLES:
+        if size * max(map(len, self._space.members)) > self._options.beam_variables:
             return [self._pruned_set()]
         beam: list[Buses] = [()]
         for _ in range(size):
@@ -69,7 +62,7 @@ class Ranking:
             swapped.update(fresh)
             smaller = [buses[:i] + buses[i + 1 :] for buses in fresh for i in range(size)]
             beam = self._best_of(np.vstack([np.array(beam), _grown(smaller, count)]))
-            if len(swapped) > 20 * _BEAM:
+            if len(swapped) > self._options.beam_swaps * self._options.beam:
                 break
         return beam
 
@@ -79,7 +72,7 @@ class Ranking:
         while len(buses) > space.most_buses and (solution := self.program.settle(buses)) is not None:
             x = np.zeros(space.size)
             x[solution.variables] = solution.kw
-            keep = len(buses) - max(1, (len(buses) - space.most_buses) // 5)
+            keep = len(buses) - max(1, (len(buses) - space.most_buses) // self._options.prune_parts)
             buses = tuple(sorted(sorted(buses, key=lambda bus: -x[space.members[bus]].sum())[:keep]))
         return buses[: space.most_buses]
 
@@ -94,19 +87,19 @@ class Ranking:
 
     def _best_of(self, sets: Ints) -> list[Buses]:
         self._check_time()
-        sets = np.unique(sets, axis=0)
-        for _ in range(30):
-            known = sorted(self._score(b) for b in list(self._scored)[-4 * _BEAM :] if len(b) == sets.shape[1])
-            threshold = known[_BEAM - 1] + 1e-9 * self.program.scale if len(known) >= _BEAM else math.inf
+        sets, width = np.unique(sets, axis=0), self._options.beam
+        for _ in range(self._options.beam_rounds):
+            known = sorted(self._score(b) for b in list(self._scored)[-4 * width :] if len(b) == sets.shape[1])
+            threshold = known[width - 1] + 1e-9 * self.program.scale if len(known) >= width else math.inf
             kept, bounds = self._bounds.below(sets, threshold, self._multipliers)
             if not len(kept):
                 kept, bounds = self._bounds.below(sets, math.inf, self._multipliers)
             top: list[tuple[float, Buses]] = []
-            for row in np.argsort(bounds, kind="stable")[:_MAX_SCORED]:
-                if len(top) == _BEAM and bounds[row] >= -top[0][0]:
+            for index in np.argsort(bounds, kind="stable")[: self._options.beam_sized]:
+                if len(top) == width and bounds[index] >= -top[0][0]:
                     break
-                buses = tuple(kept[row].tolist())
-                (heapq.heappush if len(top) < _BEAM else heapq.heappushpop)(top, (-self._score(buses), buses))
+                buses = tuple(kept[index].tolist())
+                (heapq.heappush if len(top) < width else heapq.heappushpop)(top, (-self._score(buses), buses))
             beam = [buses for _, buses in sorted(top, key=lambda entry: (-entry[0], entry[1]))]
             before = len(self.program.high)
             best = self.program.settle(beam[0])
@@ -126,7 +119,7 @@ class Ranking:
         heap = [_Node(-math.inf, next(order), buses) for buses in sets]
         others, bounds = self._listed(threshold)
         waiting, given = 0, set(sets)
-        budget = program.work + _BRANCHING_WORK
+        budget = program.work + self._options.branching_effort
         seen: set[tuple[bytes, bytes]] = set()
         while heap or waiting < len(bounds):
             if waiting < len(bounds) and (not heap or bounds[waiting] < heap[0].bound):
@@ -149,7 +142,7 @@ class Ranking:
                     heapq.heappush(heap, node._replace(bound=solution.value, solution=solution, cuts=len(program.high)))
                 continue
             loose = program.off_grid(solution)
-            used = solution.kw > 0.005
+            used = solution.kw > HALF_STEP_KW
             key = solution.variables[used].tobytes(), solution.kw[used].round(2).tobytes()
             if not loose and key not in seen:
                 if program.separate(solution):
@@ -172,7 +165,9 @@ class Ranking:
         for place in np.flatnonzero(space.discrete[solution.variables]).tolist() if not loose else ():
             variable = int(solution.variables[place])
             size = space.below(variable, float(solution.kw[place]) + 0.002)
-            splits.append((place, space.below(variable, size - 0.005), space.above(variable, size + 0.005), size))
+            splits.append(
+                (place, space.below(variable, size - HALF_STEP_KW), space.above(variable, size + HALF_STEP_KW), size)
+            )
         for place, under, over, fixed in splits:
             if under >= low[place]:
                 yield low.copy(), np.where(np.arange(len(low)) == place, under, high)
@@ -194,15 +189,15 @@ class Ranking:
         if size == count:
             return nothing
         width = max(map(len, space.members))
-        if threshold is None or listing_work(count, size, width) > _LISTING_WORK:
+        if threshold is None or listing_work(count, size, width) > self._options.listing_effort:
             return nothing
         self.left_out = ""
         parts = [nothing]
-        budget = self._bounds.work + _LISTING_WORK
+        budget = self._bounds.work + self._options.listing_effort
         for sets in every_set(count, size):
             self._check_time()
             parts.append(self._bounds.below(sets, threshold, self._multipliers))
-            if self._bounds.work > budget or sum(len(part[1]) for part in parts) > _MAX_SURVIVORS:
+            if self._bounds.work > budget or sum(len(part[1]) for part in parts) > self._options.most_sets_kept:
                 self.left_out = self._unlisted()
                 break
         sets, bounds = (np.concatenate(part) for part in zip(*parts, strict=True))

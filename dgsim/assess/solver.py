@@ -1,0 +1,158 @@
+"""Solving a plan in OpenDSS. Nothing above this module talks to the workers."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, ClassVar, TypeVar
+
+import numpy as np
+
+from dgsim.arrays import Complexes, Floats, Ints
+from dgsim.assess.constraints.bounds import Bounds
+from dgsim.assess.plan import Plan, available_kw, batch_of, element_names, hookups_of, power_of
+from dgsim.engine.devices import Device, Hookup
+from dgsim.engine.feeder import Conditions
+from dgsim.engine.network import Network
+from dgsim.engine.snapshot import Loaded, Snapshot, snapshot
+from dgsim.engine.sweep import METRICS, Sweep, solve_batches, solve_effort, states_per_task, sweep
+from dgsim.engine.tangent import Expansion, Probes, Wanted, expand
+from dgsim.engine.workers.pool import Journal, Pool
+from dgsim.engine.workers.process import Job
+from dgsim.errors import EngineError
+from dgsim.progress import Progress
+from dgsim.states.table import States
+
+if TYPE_CHECKING:
+    from dgsim.assess.constraints.reverse import ReverseHours
+    from dgsim.assess.operation.control import Controller
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A plan, solved over states. The last three fields belong to hours that were solved in order."""
+
+    plan: Plan
+    sweep: Sweep
+    power: Complexes  # (states, plants): kW + j kvar delivered
+    units: Floats | None = None
+    operations: Ints | None = None  # (states, 2): tap steps and capacitor steps
+    failure: Exception | None = None  # what stopped a controller, after the states that are here
+
+    def first(self, count: int) -> Outcome:
+        """Return its first states alone."""
+        operations = None if self.operations is None else self.operations[:count]
+        return replace(self, sweep=self.sweep.first(count), operations=operations, failure=None)
+
+
+@dataclass(frozen=True, eq=False)
+class Solver:
+    """Solves a study's states as a set. `operation.hours.TimeSolver` solves them through time."""
+
+    in_time_order: ClassVar[bool] = False
+
+    pool: Pool
+    loaded: Loaded
+    devices: tuple[Device, ...]
+    states: States
+    progress: Progress
+
+    @property
+    def network(self) -> Network:
+        """The feeder."""
+        return self.loaded.network
+
+    @property
+    def power_flows(self) -> int:
+        """How many have been solved so far."""
+        return self.pool.power_flows
+
+    @property
+    def effort(self) -> int:
+        """The rough cost of one power flow, in units of about a microsecond."""
+        return solve_effort(self.network)
+
+    def apart(self) -> Solver:
+        """Return a solver that takes the same states as a set, whatever their order in time."""
+        return Solver(self.pool, self.loaded, self.devices, self.states, self.progress)
+
+    def keep_progress(self, journal: Journal) -> None:
+        """Keep finished work in a journal, and take from it what it already holds."""
+        self.pool.journal = journal
+
+    def elements(self, plan: Plan) -> list[str]:
+        """Name each plant's OpenDSS element."""
+        return element_names(plan, self.devices, self.loaded.generator_names)
+
+    def solve(
+        self,
+        plan: Plan,
+        bounds: Bounds,
+        states: Ints | None = None,
+        *,
+        stage: str = "",
+        peaks: bool = True,
+        reverse: ReverseHours | None = None,
+        controller: Controller | None = None,
+    ) -> Outcome:
+        """Solve a plan in some of the study's states, or all. `stage` names the work for the progress bar.
+
+        Without `peaks`, nothing is kept by constraint. `reverse` and `controller` steer plants through time.
+        """
+        assert controller is None
+        table = self.states if states is None else self.states.take(states)
+        report = (lambda done, total: self.progress(stage, done, total)) if stage else None
+        solved = sweep(self.pool, self.network, batch_of(plan, self.devices, table), bounds, report, peaks=peaks)
+        return Outcome(plan, solved, power_of(plan, self.devices, available_kw(plan, table)))
+
+    def solve_each(self, plans: Sequence[Plan], bounds: Bounds, reverse: ReverseHours) -> Iterator[Sweep]:
+        """Solve many plans in every state, keeping nothing by constraint."""
+        batches = [batch_of(plan, self.devices, self.states) for plan in plans]
+        size = max(1, states_per_task(self.network) // len(self.states))
+        jobs = [(batches[i : i + size], bounds) for i in range(0, len(batches), size)]
+        return iter([solved for part in self.pool.map(solve_batches, jobs) for solved in part])
+
+    def metrics(self, plan: Plan, table: States) -> Floats:
+        """Return (states, METRICS) figures of a plan in any states, with no regard to the limits."""
+        batch = batch_of(plan, self.devices, table)
+        return sweep(self.pool, self.network, batch, None, peaks=False).figures[:, :METRICS]
+
+    def expand(
+        self, plan: Plan, table: States, probes: Probes, wanted: Wanted, kw: Floats | None = None
+    ) -> list[Expansion | None]:
+        """Solve a plan in any states, running at `kw` if given, and return the sensitivities in each."""
+        return expand(self.pool, self.network, batch_of(plan, self.devices, table, kw), probes, wanted)
+
+    def at_rated_output(self, plan: Plan, conditions: Conditions, flows: bool = False) -> Snapshot:
+        """Solve one state in full. Raises EngineError if it has no solution."""
+        hookups, asked = self._rated(plan)
+        return self.pool.call(snapshot, conditions, hookups, asked, flows)
+
+    def check_delivery(self, plan: Plan, solved: Snapshot) -> None:
+        """Raise EngineError unless each element gave the rated output that was asked of it."""
+        for hookup, wanted, given in zip(*self._rated(plan), solved.delivered, strict=True):
+            if abs(given - wanted) > 1e-3 * abs(wanted) + 1e-3:
+                raise EngineError(
+                    f"The generator at bus {hookup.site.label} gives {given.real:,.1f} kW when asked for "
+                    f"{wanted.real:,.1f}. Check that bus's voltage base and grounding, or leave it out."
+                )
+
+    def _rated(self, plan: Plan) -> tuple[tuple[Hookup, ...], list[complex]]:
+        hookups, onto = hookups_of(plan, self.devices)
+        rated = np.array([self.devices[plant.resource].rated_power(plant.kw) for plant in plan], dtype=np.complex128)
+        return hookups, (rated @ onto).tolist()
+
+    def run_tasks(self, task: Callable[..., T], jobs: Sequence[Job], stage: str) -> list[T]:
+        """Run tasks beside the engine, and return their values in order."""
+        tick = self.ticker(stage, len(jobs))
+        return list(self.pool.map(task, jobs, lambda _: tick()))
+
+    def ticker(self, stage: str, total: int) -> Callable[[], None]:
+        """Return a function to call as each of some steps ends. With no `stage` it says nothing."""
+        ended = itertools.count(1)
+        if stage:
+            self.progress(stage, 0, total)
+        return lambda: self.progress(stage, next(ended), total) if stage else None

@@ -1,0 +1,110 @@
+"""The states in which plans are tried, and the bounds that they are held to there.
+
+A search starts with the guide states. Whenever its best plan fails in another state, that state joins them.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dgsim.arrays import Floats, Ints
+from dgsim.assess.case import Case
+from dgsim.assess.constraints.bounds import REVERSE_KW, TOLERANCE
+from dgsim.assess.plan import Plan, available_kw
+from dgsim.engine.sweep import LOSS_KW, METRICS, SOURCE_KW, Sweep
+from dgsim.search.options import Options
+
+
+class ActiveSet:
+    """`states` are indices into the case's states. Those that joined for a limit stand for no hours."""
+
+    def __init__(self, case: Case, options: Options, states: Ints, hours: Floats) -> None:
+        self._case, self._options = case, options
+        self.states, self.hours = states, hours
+        self.weights = case.weights(states, hours)
+        few = len(states) <= options.watch_all_states
+        # The states whose limits the surrogate models.
+        self.watched = set((states if few else np.intersect1d(case.selection.corners, states)).tolist())
+        rules = case.constraints
+        self.forward = rules.reverse.never()  # by state: the source may not reverse
+        self.reverse_hours_assigned = False
+        self.revision = 0  # a trial from an earlier one must be repeated
+        # A search stays inside the bounds; the tolerance is only for constraints that start at theirs.
+        upper = rules.bounds.upper
+        self._start = np.where(rules.base.peak <= upper + TOLERANCE, rules.base.peak, -np.inf)
+        self.bounds = rules.bounds.with_upper(np.maximum(upper, np.minimum(self._start, upper) + TOLERANCE))
+
+    @classmethod
+    def of_guide_states(cls, case: Case, options: Options) -> ActiveSet:
+        """Return the set that a search starts with: the guide states that have a solution."""
+        selection = case.selection
+        solved = case.base.sweep.solved[selection.guide]
+        hours = selection.guide_hours[solved]
+        return cls(case, options, selection.guide[solved], hours * selection.guide_hours.sum() / hours.sum())
+
+    @property
+    def loss_value(self) -> float:
+        """What the base case's loss is worth in the objective: the scale of every error in it."""
+        figures = self._case.base.sweep.figures[self.states]
+        own = np.abs(self.weights[:, :SOURCE_KW] * figures[:, :SOURCE_KW]).sum()
+        return float(own + np.abs(self.weights[:, SOURCE_KW]) @ figures[:, LOSS_KW]) or 1e-9
+
+    def targets(self) -> Floats:
+        """Return what a surrogate should hold each constraint to: just inside its bound, but not below its start."""
+        inside = self.bounds.upper - self._options.inside_pu / self.bounds.weights
+        return np.maximum(inside, np.minimum(self._start + TOLERANCE / 2, self.bounds.upper))
+
+    @property
+    def reverse_weight(self) -> float:
+        """What one kW of reverse flow counts as, in pu."""
+        return self._options.reverse_pu / max(self._case.network.load_kw, 1)
+
+    def reverse_excess(self, source_kw: Floats | float) -> Floats:
+        """Return how far reversed the source is, on the scale of the other limits."""
+        return np.asarray((REVERSE_KW - np.asarray(source_kw)) * self.reverse_weight)
+
+    def extend(self, solved: Sweep, reversing: Ints) -> Ints:
+        """Add the states in which a sweep breaks a limit, reverses or has no solution. Return them, the worst first."""
+        rules = self._case.constraints
+        broken = rules.broken(solved)
+        excess = ((solved.peak - rules.bounds.upper) * rules.bounds.weights)[broken]
+        worst_first = solved.peak_state[broken[np.argsort(-excess)]]
+        causes = (list(dict.fromkeys(worst_first.tolist())), reversing.tolist(), rules.unsolved(solved).tolist())
+        states = np.array([s for cause in causes for s in cause[: self._options.states_added]], dtype=np.int64)
+        states = states[rules.base.solved[states]]
+        new = np.setdiff1d(states, self.states)
+        self.states = np.concatenate([self.states, new])
+        self.hours = np.concatenate([self.hours, np.zeros(len(new))])
+        self.weights = np.concatenate([self.weights, np.zeros((len(new), METRICS))])
+        self.watched.update(states.tolist())
+        self.revision += 1
+        return states
+
+    def tighten(self, solved: Sweep, failures: int) -> None:
+        """Lower the bounds that a sweep breaks, by more the more sweeps have failed."""
+        rules, upper = self._case.constraints, self.bounds.upper.copy()
+        broken = rules.broken(solved)
+        margin = self._options.tighten_by * (solved.peak - rules.bounds.upper)[broken]
+        margin += self._options.tighten_more_pu * (failures - 1) / self.bounds.weights[broken]
+        # The bare feeder must stay feasible, or there would be nothing to fall back on.
+        upper[broken] = np.maximum(upper[broken] - margin, self._start[broken] + TOLERANCE)
+        self.bounds = self.bounds.with_upper(upper)
+
+    def assign_reverse_hours(self, plan: Plan, solved: Sweep, failures: int) -> tuple[Ints, bool]:
+        """If a plan reverses for too long, decide which states must flow forward.
+
+        Return those, the first to reverse leading, and whether they replace an earlier choice.
+        """
+        reverse = self._case.constraints.reverse
+        surplus = reverse.surplus(solved)
+        if not len(surplus) or not reverse.allowed.any():
+            return surplus, False
+        # An oversized plan reverses deepest in other states than those that a smaller one reverses in.
+        held = reverse.held_forward(available_kw(plan, self._case.states).sum(axis=1))
+        settled = self.forward[held].all() or failures > self._options.reassign_reverse_hours
+        if not settled:
+            self.forward[:] = False
+        self.reverse_hours_assigned = True
+        chosen = surplus if settled else held
+        self.forward[chosen] = True
+        return chosen, not settled

@@ -1,0 +1,168 @@
+"""Every tuning number of the search, with its reason. None of them is a study key.
+
+*Effort* is counted in units of about a microsecond, from the sizes of things and never from the clock, so that a
+study gives the same plan on any machine. A *share of the loss* is of the base case's loss, in the objective's units.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeVar
+
+T = TypeVar("T")
+
+
+class BySteps(NamedTuple, Generic[T]):
+    """A setting that differs where regulators or switched capacitors move the voltage in steps."""
+
+    smooth: T
+    stepped: T
+
+    def on(self, steps: bool) -> T:
+        """Return the one for a feeder."""
+        return self.stepped if steps else self.smooth
+
+
+@dataclass(frozen=True)
+class Options:
+    """The defaults are the search as released. Tests and benchmarks change them with `dataclasses.replace`."""
+
+    # Effort
+    budget: int = 20_000_000  # for plans that are solved only in case the surrogate is wrong: about 20 s
+    plan_overhead: int = 1500  # what trying a plan costs beyond its power flows
+    expensive_plans: int = 100  # a feeder is expensive if the budget buys fewer trials than this
+
+    # Sizes
+    most_peak_loads: float = 20  # stands in for no cap on a size; no real feeder's limit lies beyond it
+    likely_peak_loads: float = 3  # where sizes must be sampled or tabulated, an uncapped one stops here
+    at_the_edge: float = 0.95  # of that stand-in: a size this large was stopped by nothing else
+
+    # The active set
+    watch_all_states: int = 12  # up to this many guide states, the limits are modelled in every one
+    states_added: int = 8  # after a failed sweep, the most that join for each cause; more would slow every trial
+    inside_pu: float = 3e-6  # the surrogate aims this far inside a bound, as sizes are then rounded
+    tighten_by: float = 1.2  # times a failed plan's excess, where tap steps keep one state from telling all
+    tighten_more_pu: float = 3e-4  # more for each further failure, so that the search cannot creep for ever
+    reassign_reverse_hours: int = 3  # after this many failed sweeps their states are no longer chosen anew
+    reverse_pu: float = 0.1  # a reverse flow of the whole load ranks like this breach of voltage
+    cap_breach_pu: float = 0.1  # and so does a cap that is broken by its whole size
+    in_order_plans: int = 100  # hours with controls are tried in time order if the budget buys this many trials
+
+    # The verifier
+    failed_sweeps: int = 8  # before the best plan is simply scaled down
+    failed_sweeps_if_cheap: int = 60  # with discrete sizes, where tightening could shut out the best plan
+    trims: tuple[float, ...] = (0.99, 0.97, 0.93, 0.85)  # a plan that fails narrowly mostly passes a little smaller
+    last_trims: tuple[float, ...] = (1, 0.95, 0.85, 0.7, 0.5, 0.25, 0)  # these end at no plan, so they end
+    presweep_budget: float = 0.25  # a sweep that costs this share of the budget starts near the plan's worst state
+    presweep_within_pu: float = 0.01  # but only if the plan is this near a bound
+    presweep_parts: int = 12  # and takes one in this many of the states
+    rival_errors: float = 3  # a rival within this many times the guide states' error is solved in every state too
+    rival_share: float = 5e-3  # of the loss: so is one this near, if tap steps show in that error
+    rivals: BySteps[int] = BySteps(3, 40)  # the most, within half the budget
+    equal_share: float = 1e-6  # of the loss: values this near differ only by the solver's tolerance
+    sliver: float = 2e-3  # of the peak load: a plan this small fits only inside a limit's tolerance
+    runners_up: int = 5  # as many as a planner would read
+    probed_buses: int = 200  # when nothing is built, the most that are asked what stands in the way
+    probe_size: float = 0.01  # of the peak load: the plant that asks
+
+    # The surrogate
+    cuts_at_once: int = 3  # the worst breaches become cuts; the rest mostly vanish with them
+    separations: int = 40  # rounds of cuts for one set of buses; a current's circle takes several
+    repair_by: float = 1.15  # times a rejected plan's excess, so that one repair mostly suffices
+    slack_pu: float = 0.008  # the most that a limit which taps hardly move is relaxed, to list plans just outside it
+    reverse_slack_pu: float = 0.001  # likewise for reverse flow, which is modelled almost exactly
+    round_together: int = 12  # past this many sizes off their grid, a third are rounded at once
+    unit_moves: int = 200  # the most moves of one unit after rounding
+    moves_tried: int = 300  # the best by gain are checked against the cuts
+    refit_sizes: int = 40  # past this many discrete sizes, a move is not followed by a new fit of the rest
+    dual_sweeps: int = 8  # of Hildreth's method: more hardly raise a set's lower bound
+    dual_cuts: int = 10  # the newest cuts that it uses, beside those that bind the best set
+    dual_least_sets: int = 30  # fewer sets are quicker sized exactly than bounded
+    dual_stop_sets: int = 10  # likewise part of the way through
+    beam: int = 12  # sets kept at each step; neighbouring buses score alike, so one alone gets stuck
+    beam_sized: int = 400  # sets sized exactly at each step
+    beam_rounds: int = 30  # of new cuts at each step
+    beam_swaps: int = 20  # times the beam: the most sets whose buses are swapped
+    beam_variables: int = 40  # past this many sizes in a set, buses are pruned from the whole feeder instead
+    prune_parts: int = 5  # one in this many of the spare buses goes at each step of that
+    listing_effort: float = 6e6  # for bounding every set
+    branching_effort: float = 3e6  # for listing plans in order
+    most_sets_kept: int = 300_000  # that survive their bound; more would only fill the memory
+
+    # The exhaustive method
+    rounds: int = 12  # of linearising at the best plan; three mostly settle it
+    expensive_rounds: int = 6
+    infeasible_rounds: int = 5  # of following the least infeasible plan, while none is feasible
+    gain: BySteps[float] = BySteps(2e-6, 5e-4)  # of the loss: a smaller gain is not worth another round
+    model_error: BySteps[float] = BySteps(2e-4, 0.025)  # of the loss, at least; two tap steps move it by 2.5 %
+    model_errors: float = 2  # times the largest error seen: how much better than its estimate a plan may be
+    error_within: float = 0.05  # of the loss: only plans this near the best count towards that error
+    shortlist: int = 30  # the most plans solved in a round
+    shortlist_budget: float = 0.2  # the share of the budget for them
+    least_solved: int = 3  # however expensive they are
+    other_sites: int = 8  # plans at other buses are solved even when they lose, to be shown as runners-up
+    ranked_buses: int = 800  # the Hessian is dense, so a larger feeder is ranked a part at a time
+    ranked_variables: int = 3000
+    bound_variables: int = 2100  # the bound over all buses takes time with the cube of this
+    small_space: int = 200_000  # plans or sets: few enough to go through every near one
+    ahead_share: float = 1e-5  # of the loss: among very many sets, only those this near the winner are listed
+    shortfall_trusted: float = 0.5  # on an expensive feeder, a rival is taken to need this much of the last repair
+    repairs: int = 4  # cuts through what OpenDSS found, for one rejected plan
+    first_halving: float = 0.85  # of its size, when tap steps defeat those; most fail narrowly
+    halvings: int = 6
+    expensive_halvings: int = 3
+    polished: int = 6  # rivals refitted on a surrogate of their own, as one far away sizes them badly
+    polish_cost: int = 25  # in trials, for the budget
+    polish_rounds: int = 5
+    linearising_cost: int = 3  # in trials, for each of those
+    polish_reach: float = 0.03  # of the loss: how far behind a rival may be when a limit sets its sizes
+    polish_optimism: float = 0.2  # a refit may gain this much more than its estimate
+    # Plans this far outside the modelled limits are solved too. A regulator that leaves its end stop defeats any
+    # margin, hence the last.
+    slacks_pu: BySteps[tuple[float, ...]] = BySteps((0.0, 0.001, 0.003, 0.01), (0.0, 0.003, 0.008, 0.02, 1.0))
+    near_plans_if_small: int = 3000  # solved at each slack
+    near_plans: int = 25  # in a large space the winner has endless near twins, and solving them shows nothing
+    outside_plans: int = 3
+    non_smooth_states: int = 12  # over so few, tap steps do not average out, and a plan just across one can be best
+    pattern_plans: int = 3  # so the best few get a pattern search
+    pattern_budget: float = 0.02
+    pattern_steps: tuple[float, ...] = (0.08, 0.04, 0.02, 0.01, 0.005)  # of the peak load
+
+    # Switched turbines
+    all_days: int = 30  # up to this many, every day guides the search
+    day_moments: int = 5  # beyond, the degree of the moments that the guide days keep
+    day_moments_if_mixed: int = 3  # with several resources, which would otherwise need too many days
+    dispatch_trials: int = 10  # power flows in an hour, for the effort
+    dispatch_overhead: int = 100  # Python's share of each
+    lattice_variables: int = 8  # the most sizes in a plan that can be tabulated
+    lattice_cells: int = 5_000_000  # combinations x hours for one set of buses, in memory at once
+    lattice_steps: int = 8  # a continuous size is tabulated at this many, and refined afterwards
+    lattice_plans: int = 6  # kept from each set
+    lattice_risky: float = 0.9  # of its rating: a current is checked in full in hours when a corner passes this
+    listing_cells: float = 2.5e9  # for scoring every set
+    bounded_listing: float = 4  # times that, where a bound rules most plans out
+    rescored: int = 150  # plans carried to the next surrogate
+    swap_plans: int = 10  # kept while buses are swapped
+    switched_error: BySteps[float] = BySteps(0.01, 0.05)  # of the loss, at least
+    switched_errors: float = 1.5  # times the spread of the errors seen
+    switched_reach: float = 4  # times that margin: plans further behind are not kept
+    switched_solved: tuple[int, int, int] = (2, 3, 4)  # on the bare feeder's surrogate, the second, and the last
+    switched_least_errors: int = 3  # the errors' spread means nothing until more than this many are seen
+    switched_pattern_budget: float = 2
+
+    # Brute force
+    brute_kept: int = 200  # plans remembered, for the runners-up
+    brute_tasks: int = 20  # tasks' worth of plans sent at once, to keep the workers busy
+    brute_least_plans: int = 8
+
+    # Optuna
+    suggested: int = 5  # of the surrogate's best plans, as first trials
+    relinearise_at: tuple[int, ...] = (1, 6, 40)  # trials; early on the best plan moves most
+    population: int = 30  # of the genetic sampler, so that the default 300 trials make ten generations
+
+    # Screens and the analytical method
+    screened_at_once: int = 500  # buses, as the Hessian is dense
+    screen_solved: int = 5  # leaders, as neighbours differ by less than the surrogate's error
+    analytical_solved: int = 100  # buses at which its size is tried in OpenDSS
+    analytical_range: float = 2  # times that size: how far the search on the paper's factor k goes
+    analytical_steps: int = 14  # golden sections, which leave a thousandth of the range

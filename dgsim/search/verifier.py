@@ -1,0 +1,135 @@
+"""The one place where a plan is accepted: once it has held in every state behind the reported figures."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+from enum import Enum
+
+import numpy as np
+
+from dgsim.assess.constraints.bounds import TOLERANCE
+from dgsim.engine.sweep import EXCESS, Sweep
+from dgsim.search.evaluator import PlanEvaluator, Trial
+from dgsim.search.problem import OutOfTime
+
+
+class Stop(Enum):
+    """Why the winner may not be the method's best."""
+
+    TIME_LIMIT = "the time limit was reached"
+    KEPT_FAILING = "its best plans kept failing in states outside the guide set, so the last was scaled down"
+
+
+class Verifier:
+    """Takes an evaluator's best plan through every state, and sends the search back to work if it fails."""
+
+    def __init__(self, evaluator: PlanEvaluator) -> None:
+        self._evaluator, self._case, self._options = evaluator, evaluator.case, evaluator.options
+        self._space, options = evaluator.problem.space, evaluator.options
+        self.stopped: Stop | None = None
+        self._failures = 0
+        # Among discrete plans a tighter bound could shut out the best one, so cheap sweeps are simply repeated.
+        affordable = options.budget // evaluator.sweep_effort
+        patient = affordable > 2 * options.failed_sweeps and all(device.unit_kw for device in self._case.devices)
+        self._most_failures = min(affordable, options.failed_sweeps_if_cheap) if patient else options.failed_sweeps
+        self._tighten_after = self._most_failures // 2 if patient else 1
+
+    def winner(self, search_again: Callable[[], None]) -> Trial | None:
+        """Return the best plan that holds in every state, with its outcome; None if there is none."""
+        evaluator = self._evaluator
+        with contextlib.suppress(OutOfTime):
+            evaluator.try_no_plan()
+        winner = self._first_to_hold(search_again)
+        if winner is not None and self._is_noise(winner) and self.confirm(evaluator.trials[()]):
+            return evaluator.trials[()]
+        return winner
+
+    def confirm(self, trial: Trial) -> bool:
+        """Solve a plan in every state. If it fails, the evaluator takes that in."""
+        if trial.outcome is not None:
+            return True
+        solved = self._near_its_worst(trial)
+        if solved is None:
+            outcome = self._case.assess(trial.plan, stage="Checking the best plan in every state")
+            if not self._case.violations(outcome):
+                trial.outcome = outcome
+                return True
+            solved = outcome.sweep
+        trial.excess = max(float(np.nanmax(solved.figures[:, EXCESS], initial=0)), TOLERANCE)
+        self._failures += 1
+        self._evaluator.take_in(trial.plan, solved, self._failures, self._failures > self._tighten_after)
+        return False
+
+    def _first_to_hold(self, search_again: Callable[[], None]) -> Trial | None:
+        evaluator, clock = self._evaluator, self._evaluator.clock
+        stopped = Stop.KEPT_FAILING
+        for _ in range(self._most_failures):
+            with clock.lifted():
+                best = evaluator.best()
+            if best is None:
+                return None
+            if self.confirm(best):
+                return self._best_of_rivals(best)
+            try:
+                clock.check()
+                smaller = (evaluator.trial(self._space.scaled(best.plan, factor)) for factor in self._options.trims)
+                next((trial for trial in smaller if trial.feasible), None)
+                search_again()
+            except OutOfTime:
+                stopped = Stop.TIME_LIMIT
+                break
+        self.stopped = stopped
+        with clock.lifted():
+            best = evaluator.best()
+            for factor in self._options.last_trims if best is not None else ():
+                assert best is not None
+                trial = evaluator.trial(self._space.scaled(best.plan, factor))
+                if trial.feasible and self.confirm(trial):
+                    return self._best_of_rivals(trial)
+        return None
+
+    def _near_its_worst(self, trial: Trial) -> Sweep | None:
+        """Before a long sweep, solve the states most like the plan's worst. Return them if one fails."""
+        case, options = self._case, self._options
+        short = len(case.states) * case.solver.effort < options.presweep_budget * options.budget
+        exact = case.solver.in_time_order or self._evaluator.tries_every_state
+        if short or exact or trial.excess < -options.presweep_within_pu:
+            return None
+        points = case.states.coordinates()
+        distance = np.abs((points - points[trial.state]) / np.maximum(np.ptp(points, axis=0), 1e-9)).sum(axis=1)
+        nearest_first = np.lexsort((distance, ~case.base.sweep.solved))
+        states = nearest_first[: len(points) // options.presweep_parts]
+        solved = case.solver.solve(trial.plan, case.constraints.bounds, states).sweep
+        if solved.solved.all() and not len(case.constraints.broken(solved)):
+            return None
+        # The other states are filled in from the base case, which adds nothing to the active set.
+        whole = copy.deepcopy(case.base.sweep)
+        whole.status[states], whole.figures[states] = solved.status, solved.figures
+        return replace(whole, peak=solved.peak, peak_state=states[solved.peak_state])
+
+    def _best_of_rivals(self, winner: Trial) -> Trial:
+        """Let all the states decide between plans that the active set can hardly tell apart."""
+        evaluator, options, loss_value = self._evaluator, self._options, self._evaluator.active.loss_value
+        if len(evaluator.active.states) < len(self._case.states) and winner.outcome is not None:
+            error = abs(evaluator.final_value(winner, winner.outcome) - winner.value)
+            non_smooth = self._case.network.steps and error > options.equal_share / 10 * loss_value
+            margin = max(options.rival_errors * error, loss_value * options.rival_share * non_smooth)
+            most = min(options.budget // 2 // evaluator.sweep_effort, options.rivals.on(non_smooth))
+            rivals = [trial for trial in evaluator.ranked() if trial.value < winner.value + margin]
+            for trial in [trial for trial in rivals if trial is not winner][:most]:
+                if not evaluator.clock.has_run_out:
+                    self.confirm(trial)
+        confirmed = [(evaluator.final_value(t, t.outcome), t) for t in evaluator.ranked() if t.outcome is not None]
+        return min(confirmed, key=lambda pair: pair[0])[1]
+
+    def _is_noise(self, winner: Trial) -> bool:
+        """Say whether a plan beats nothing only by the solver's noise, or by a sliver within a limit's tolerance."""
+        nothing, space = self._evaluator.trials.get(()), self._space
+        if not winner.plan or nothing is None or not nothing.feasible:
+            return False
+        least_kw = min(self._options.sliver * space.scale_kw, space.upper.min() / 2)
+        sliver = sum(plant.kw for plant in winner.plan) < least_kw and not space.discrete.any()
+        return sliver or abs(nothing.value - winner.value) < self._evaluator.resolution
