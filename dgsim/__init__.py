@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from dgsim.jobs.inspection import check, screen, weather
     from dgsim.jobs.planning import Evaluator, evaluate, run, simulate
     from dgsim.jobs.series import batch, scenarios, site_benefit
-    from dgsim.report import figures
+    from dgsim.report.document import figures
     from dgsim.results.result import Comparison, HostingResult, PlanResult, Result, TableResult, load_result
 
 _HOMES = {
@@ -39,7 +39,7 @@ _HOMES = {
         "load_result",
     ),
     "dgsim.jobs.series": ("batch", "scenarios", "site_benefit"),
-    "dgsim.report": ("figures",),
+    "dgsim.report.document": ("figures",),
 }
 
 __all__ = [

@@ -128,7 +128,7 @@ def test_an_earlier_result_survives_a_failed_save_and_an_interrupted_one_is_whol
     folder = first.save(tmp_path / "out")
     before = {path.name: path.read_bytes() for path in folder.iterdir()}
     with monkeypatch.context() as patch:
-        patch.setattr("dgsim.report.render", lambda _: Path(tmp_path).read_text())
+        patch.setattr("dgsim.report.document.render", lambda _: Path(tmp_path).read_text())
         with pytest.raises(dgsim.InputError, match="cannot be written"):
             second.save(folder)
     assert {path.name: path.read_bytes() for path in folder.iterdir()} == before

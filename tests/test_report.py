@@ -16,7 +16,8 @@ import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 import dgsim
-from dgsim.report import charts, render
+from dgsim.report import charts
+from dgsim.report.document import render
 
 FIRM = {"name": "biomass", "kind": "firm", "unit_kw": 100}
 ODD = '<b>$\\frac{$&"変電所\x07'

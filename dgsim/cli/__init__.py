@@ -5,10 +5,10 @@ from __future__ import annotations
 import io
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, TypeVar, cast
 
 import typer
 
@@ -19,6 +19,13 @@ from dgsim.cli.compare import compare
 from dgsim.cli.terminal import progress_bar, say, show_json, show_table, warn
 from dgsim.errors import DgsimError, InputError
 from dgsim.progress import Progress
+from dgsim.schema import ModelCheck, WeatherCheck
+
+if TYPE_CHECKING:
+    from dgsim.inputs.study.study import Study
+    from dgsim.results.result import Result
+
+Checked = TypeVar("Checked", ModelCheck, WeatherCheck)
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -85,7 +92,7 @@ def _folder(out: Path | None, study: Path, job: str = "") -> Path:
     return out or Path("-".join(filter(None, (study.stem, job, "results"))))
 
 
-def _ready(study: Path, folder: Path) -> Any:
+def _ready(study: Path, folder: Path) -> Study:
     """Read the study, and find out before any long work whether its result can be written."""
     from dgsim.results.folder import prepare
 
@@ -94,7 +101,7 @@ def _ready(study: Path, folder: Path) -> Any:
     return read
 
 
-def _finish(result: Any, folder: Path, succeeded: bool = True) -> None:
+def _finish(result: Result, folder: Path, succeeded: bool = True) -> None:
     summaries.conclude(result, folder)
     raise typer.Exit(0 if succeeded else 1)
 
@@ -198,10 +205,10 @@ def sites(study: StudyFile, out: Out = None, workers: Workers = None, scheduler:
 
 @app.command()
 def screen(study: StudyFile) -> None:
-    """Rank the candidate buses by simple indices."""
+    """Rank the candidate buses by simple indices, which are estimates."""
     with _working():
         table = dgsim.screen(study)
-    summaries.show_frame(table, most=len(table))
+    summaries.show_scores(table)
 
 
 @app.command()
@@ -250,7 +257,7 @@ def batch(
 app.command()(compare)
 
 
-def _show(found: dict[str, Any], as_json: bool, in_words: Any) -> None:
+def _show(found: Checked, as_json: bool, in_words: Callable[[Checked], None]) -> None:
     (show_json if as_json else in_words)(found)
     for warning in found["warnings"]:
         warn(warning)
@@ -262,7 +269,7 @@ def check(model: Model, json: Json = False) -> None:
     from dgsim.engine.workers.process import warm_up
 
     warm_up()
-    _show(dgsim.check(model), json, summaries.show_model)
+    _show(cast(ModelCheck, dgsim.check(model)), json, summaries.show_model)
 
 
 @app.command()
@@ -278,7 +285,7 @@ def weather(
     given = {key.strip(): value.strip() for key, _, value in (pair.partition("=") for pair in keys or ())}
     if "file" in given:
         raise InputError("--set file: the file is this command's argument. Leave that key out.")
-    _show(dgsim.weather(file, **given), json, summaries.show_weather)
+    _show(cast(WeatherCheck, dgsim.weather(file, **given)), json, summaries.show_weather)
 
 
 @app.command()

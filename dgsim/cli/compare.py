@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import dgsim
 from dgsim.cli.terminal import say, show_json, show_table, warn
+from dgsim.schema import ComparisonSummary
 
 _NAMES_SHOWN = 12
 
@@ -77,22 +78,25 @@ def compare(
         raise typer.Exit(1)
 
 
-def _show(summary: dict[str, Any]) -> None:
+def _show(summary: ComparisonSummary) -> None:
     say(summary["answer"])
     say(summary["read_as"])
     if summary["matched"]:
         say(f"The mean gap is {summary['mean_error_pu']:.5f} pu, and the RMS gap {summary['rms_error_pu']:.5f} pu.")
-    for name in ("angles", "flows", "loss"):
-        if summary[name]:
-            say(summary[name]["text"])
+    for beside in (summary["angles"], summary["flows"], summary["loss"]):
+        if beside:
+            say(beside["text"])
     if summary["worst"]:
         rows = [
             (w["bus"], w["phase"], f"{w['opendss_pu']:.5f}", f"{w['other_pu']:.5f}", f"{w['error_pu']:+.5f}")
             for w in summary["worst"]
         ]
         show_table(("Bus", "Phase", "OpenDSS pu", "Other pu", "Gap pu"), rows, "Largest gaps")
-    for key, title in (("unmatched", "Only in the table"), ("unmatched_model", "Only in the model")):
-        if names := summary[key]:
+    for title, names in (
+        ("Only in the table", summary["unmatched"]),
+        ("Only in the model", summary["unmatched_model"]),
+    ):
+        if names:
             more = len(names) - _NAMES_SHOWN
             say(f"\n{title}: {', '.join(names[:_NAMES_SHOWN])}" + f" and {more:,} more" * (more > 0))
     if summary["causes"]:

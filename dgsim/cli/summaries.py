@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dgsim.cli.terminal import say, show_table, warn
+from dgsim.report import labels
+from dgsim.schema import Economics, FigureKey, ModelCheck, PlanSummary, Search, WeatherCheck
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -14,53 +15,62 @@ if TYPE_CHECKING:
     from dgsim.results.result import HostingResult, PlanResult, Result
 
 _MAX_ROWS = 20
-_BEFORE_AND_AFTER = {
-    "loss_mwh": ("Loss, MWh a year", ",.1f"),
-    "vmin_pu": ("Lowest voltage, pu", ".4f"),
-    "vmax_pu": ("Highest voltage, pu", ".4f"),
-    "max_loading": ("Highest loading", ".1%"),
-    "generation_mwh": ("Generated, MWh a year", ",.1f"),
-    "curtailed_mwh": ("Curtailed, MWh a year", ",.1f"),
-    "reverse_hours": ("Reverse flow, hours a year", ",.1f"),
-    "violation_hours": ("Outside limits, hours a year", ",.1f"),
-    "tap_operations": ("Tap steps a year", ",.0f"),
-    "capacitor_operations": ("Capacitor steps a year", ",.0f"),
-}
-_MONEY = {
-    "energy": "Energy available",
-    "curtailment": "less curtailment",
-    "loss": "Loss saved",
-    "demand": "Change in demand",
-    "investment": "less investment",
-    "om": "less O&M",
-    "npv": "Net present value",
-}
+_BEFORE_AND_AFTER: tuple[FigureKey, ...] = (
+    "loss_mwh",
+    "vmin_pu",
+    "vmax_pu",
+    "max_loading",
+    "generation_mwh",
+    "curtailed_mwh",
+    "reverse_hours",
+    "violation_hours",
+    "tap_operations",
+    "capacitor_operations",
+)
 
 
 def _figure(value: float | None, style: str) -> str:
     return "-" if value is None else format(value, style)
 
 
+def _row(key: FigureKey, *values: float | None) -> tuple[str, ...]:
+    label = labels.FIGURES[key]
+    return (label.short or label.text, *(_figure(value, label.style) for value in values))
+
+
+def _show_effect(summary: PlanSummary) -> None:
+    before, after = summary["base"], summary["with_plan"]
+    rows = [
+        _row(key, before.get(key), after.get(key)) for key in _BEFORE_AND_AFTER if before.get(key) or after.get(key)
+    ]
+    if labels.objective(summary["study"]["search"]["objective"]).has_indices:
+        rows += [(key.upper(), "1.0000", _figure(after[key], ".4f")) for key in labels.INDICES]
+    show_table(("", "Before", "After"), rows)
+
+
+def _show_money(money: Economics) -> None:
+    values = [(part.short or part.text, money[key]) for key, part in labels.MONEY.items()]
+    values.append((labels.NPV, money["npv"]))
+    if rows := [(label, f"{value:,.0f}") for label, value in values if round(value or 0)]:
+        show_table(("Present value", ""), rows)
+
+
+def _show_search(search: Search) -> None:
+    gap = "" if search["gap"] is None else f"; {labels.gap_words(format(search['gap'], '.1%'))}"
+    extent = "every plan was scored or ruled out" if search["complete"] else f"incomplete: {search['left_out']}{gap}"
+    say(f"Search ({search['method']}): {search['power_flows']:,} power flows in {search['seconds']:.1f} s; {extent}.")
+
+
 def show_plan(result: PlanResult) -> None:
     """Print the plan, the feeder before and after, and the limits that bind."""
-    summary, before, after = result.summary, result.base, result.with_plan
+    summary, limits = result.summary, result.summary["limits"]
     if len(result.plan):
         show_frame(result.plan, "Plan")
-    rows = [
-        (label, _figure(before[key], style), _figure(after[key], style))
-        for key, (label, style) in _BEFORE_AND_AFTER.items()
-        if before.get(key) or after.get(key)
-    ]
-    if summary["study"]["search"]["objective"] == "imo":
-        rows += [(key.upper(), "1.0000", _figure(after[key], ".4f")) for key in ("ilp", "ilq", "ivd", "aimo")]
-    show_table(("", "Before", "After"), rows)
-    money = [
-        (label, f"{value:,.0f}") for key, label in _MONEY.items() if round(value := result.economics.get(key) or 0)
-    ]
-    if money:
-        show_table(("Present value", ""), money)
-    for key, title in (("violations", "Limits broken"), ("binding", "Limits that bind")):
-        if found := summary["limits"][key]:
+    _show_effect(summary)
+    if money := summary.get("economics"):
+        _show_money(money)
+    for title, found in (("Limits broken", limits["violations"]), ("Limits that bind", limits["binding"])):
+        if found:
             say(f"\n{title}")
             for finding in found:
                 say(f"  {finding['text']}")
@@ -69,18 +79,19 @@ def show_plan(result: PlanResult) -> None:
     states = summary["states"]
     say(f"\n{states['solved']:,} of {states['total']:,} states solved in OpenDSS.")
     if search := summary.get("search"):
-        gap = "" if search["gap"] is None else f"; on the model, no plan is more than {search['gap']:.1%} better"
-        extent = (
-            "every plan was scored or ruled out" if search["complete"] else f"incomplete: {search['left_out']}{gap}"
-        )
-        effort = f"{search['power_flows']:,} power flows in {search['seconds']:.1f} s"
-        say(f"Search ({search['method']}): {effort}; {extent}.")
+        _show_search(search)
 
 
 def show_hosting(result: HostingResult) -> None:
     """Print the capacities, the smallest first if there are many."""
     table = result.hosting
     show_frame(table if len(table) <= _MAX_ROWS else table.sort_values("kw", kind="stable"), "Hosting capacity")
+
+
+def show_scores(table: pd.DataFrame) -> None:
+    """Print every candidate's scores by the screens."""
+    show_frame(table, most=len(table))
+    say("\nThese scores are estimates for ranking the buses, not OpenDSS solutions of a plan. Higher is better.")
 
 
 def show_frame(table: pd.DataFrame, title: str = "", most: int = _MAX_ROWS) -> None:
@@ -116,10 +127,10 @@ def conclude(result: Result, folder: Path) -> None:
     say(f"Written to {folder}" + (f"; open {page}" if page.exists() else ""))
 
 
-def show_model(found: Mapping[str, Any]) -> None:
+def show_model(found: ModelCheck) -> None:
     """Print what `check` found."""
     say(f"{found['model']}: circuit {found['name']}, {found['frequency_hz']:g} Hz")
-    rows = [
+    rows: list[tuple[str, ...]] = [
         ("Buses", f"{found['buses']:,}"),
         ("Nodes", f"{found['nodes']:,}"),
         ("Default candidates", f"{found['candidates']:,}"),
@@ -132,13 +143,15 @@ def show_model(found: Mapping[str, Any]) -> None:
         ("Load, kvar", f"{found['load_kvar']:,.1f}"),
         ("Source, kW", _figure(found["source_kw"], ",.1f")),
         ("Loss, kW", _figure(found["loss_kw"], ",.2f")),
-        *((label, _figure(found[key], style)) for key, (label, style) in _BEFORE_AND_AFTER.items() if key in found),
+        _row("vmin_pu", found["vmin_pu"]),
+        _row("vmax_pu", found["vmax_pu"]),
+        _row("max_loading", found["max_loading"]),
     ]
     show_table(("As written", ""), rows)
     say(f"\n{len(found['warnings']) or 'No'} warning{'s' * (len(found['warnings']) != 1)}.")
 
 
-def show_weather(found: Mapping[str, Any]) -> None:
+def show_weather(found: WeatherCheck) -> None:
     """Print what `weather` found."""
     say(f"{found['file']}: {found['format']}")
     rows = [
@@ -151,9 +164,9 @@ def show_weather(found: Mapping[str, Any]) -> None:
         (f"Mean wind at {found['wind_height_m']:g} m, m/s", _figure(found["mean_wind_m_s"], ".3f")),
     ]
     show_table(("Read", ""), rows)
-    labels = {"pv": "PV, horizontal", "pv_tilted": "PV, tilted at the latitude", "wind": "Wind, 80 m hub"}
+    names = {"pv": "PV, horizontal", "pv_tilted": "PV, tilted at the latitude", "wind": "Wind, 80 m hub"}
     factors = found["capacity_factors"]
     show_table(
         ("Capacity factor, generic equipment", ""),
-        [(labels[k], f"{factors[k]:.3f}") for k in labels if k in factors],
+        [(names[k], f"{factors[k]:.3f}") for k in names if k in factors],
     )

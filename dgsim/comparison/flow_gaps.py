@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from dgsim.comparison.flows import QUANTITIES, Flow
 from dgsim.comparison.voltage_headers import phase_label
 from dgsim.engine.network import Network
 from dgsim.engine.snapshot import Snapshot
+from dgsim.schema import FlowGaps
 
 _COLUMNS = ["element", "phase", "quantity", "opendss", "other", "error"]
 _UNITS = {"amps": "A", "kw": "kW", "kvar": "kvar"}
@@ -24,7 +25,7 @@ NOTABLE = 0.01  # of the largest flow, or of the loss
 Terminal = tuple[int, int]  # a branch, and one of its terminals from 0
 
 
-def compare_flows(flows: Sequence[Flow], network: Network, solved: Snapshot) -> tuple[dict[str, Any], pd.DataFrame]:
+def compare_flows(flows: Sequence[Flow], network: Network, solved: Snapshot) -> tuple[FlowGaps, pd.DataFrame]:
     """Return the summary of the gaps, and a row per matched current or power."""
     by_name, by_ends = defaultdict(list), defaultdict(list)
     for i, branch in enumerate(network.branches):
@@ -77,7 +78,7 @@ def _solved(flow: Flow, terminals: list[Terminal], solved: Snapshot) -> tuple[st
     return phase, {"amps": max(map(abs, amps.values())), "kw": power.real, "kvar": power.imag}[flow.quantity]
 
 
-def _summary(rows: list[tuple[str, str, str, float, float, float]], unmatched: list[str]) -> dict[str, Any]:
+def _summary(rows: list[tuple[str, str, str, float, float, float]], unmatched: list[str]) -> FlowGaps:
     summary: dict[str, Any] = {"matched": len(rows), "unmatched": unmatched, "agrees": bool(rows)}
     parts = []
     largest_power = max((abs(row[3]) for row in rows if row[2] != "amps"), default=0)
@@ -91,4 +92,5 @@ def _summary(rows: list[tuple[str, str, str, float, float, float]], unmatched: l
             summary["agrees"] &= bool(abs(error) <= NOTABLE * scale)
             parts.append(f"{abs(error):,.2f} {_UNITS[quantity]} ({element}, {phase})")
     text = f"{len(rows):,} flows matched, and the largest gaps are {', '.join(parts)}" if rows else "No flow matched"
-    return summary | {"text": text + (f"; {len(unmatched):,} matched no branch." if unmatched else ".")}
+    summary["text"] = text + (f"; {len(unmatched):,} matched no branch." if unmatched else ".")
+    return cast(FlowGaps, summary)  # its keys are made from the quantities' names

@@ -227,7 +227,7 @@ def _searched(case: Case, found: Found, own_objective: bool) -> PlanResult:
         ],
     }
     result = full_result(case, found.outcome or case.base, "run", extra)
-    summary = result.summary
+    summary: Any = result.summary
     if found.closest is not None:
         rows = plan_rows(case, found.closest.plan)
         obstacles = case.violations(found.closest) or case.violations(case.base)

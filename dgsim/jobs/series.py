@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 import re
 from collections.abc import Iterable
 from os import PathLike
@@ -20,6 +21,7 @@ from dgsim.progress import Progress, silent
 from dgsim.results import record
 from dgsim.results.folder import prepare
 from dgsim.results.result import FORMAT, PlanResult, TableResult
+from dgsim.schema import TableSummary
 
 _MAX_MIXED_RESOURCES = 6
 
@@ -49,7 +51,7 @@ def scenarios(
                 results[label, "relaxed"] = (
                     results[label, "discrete"] if same else run(study.replace(resource=relaxed), **options)  # type: ignore[arg-type]
                 )
-    base = next(iter(results.values())).base["loss_mwh"]
+    base = _base_loss_mwh(next(iter(results.values())))
     rows = [{"scenario": "none", "sizes": "discrete", "loss_mwh": base, "loss_saved": 0.0}]
     for (label, sizes), result in results.items():
         built = result.plan.groupby("resource")["kw"].sum()
@@ -96,8 +98,9 @@ def site_benefit(
             study.replace(search={"sites": sites}), workers=workers, scheduler=scheduler, progress=told
         )
         money = result.economics
-        cost = money["investment"] + money["om"]
-        gains = {"loss_value": money["loss"], "cost": cost, "benefit": money["loss"] - cost}
+        saved, cost = money["loss"], money["investment"] + money["om"]
+        assert saved is not None  # the study has a price
+        gains = {"loss_value": saved, "cost": cost, "benefit": saved - cost}
         rows.append({"sites": sites, **_figures(result), "kw": result.plan["kw"].sum(), **gains})
     table = pd.DataFrame(rows)
     feasible = table[table["status"] != "infeasible"]
@@ -147,7 +150,7 @@ def batch(
             if job == "run":
                 result = run(one, **options)
                 row |= {
-                    "base_loss_mwh": result.base["loss_mwh"],
+                    "base_loss_mwh": _base_loss_mwh(result),
                     **_figures(result),
                     "kw": result.plan["kw"].sum(),
                 }
@@ -173,8 +176,13 @@ def _labelled(progress: Progress | None, label: str) -> Progress:
     return lambda stage, done, total: (progress or silent)(f"{label}: {stage}", done, total)
 
 
+def _base_loss_mwh(result: PlanResult) -> float:
+    loss = result.base["loss_mwh"]
+    return math.nan if loss is None else loss
+
+
 def _figures(result: PlanResult) -> dict[str, Any]:
-    before, complete = result.base["loss_mwh"], result.summary["search"]["complete"]
+    before, complete = _base_loss_mwh(result), result.summary["search"]["complete"]
     found = {
         "loss_mwh": result.loss_mwh,
         "loss_saved": 1 - result.loss_mwh / before if before else 0.0,
@@ -194,14 +202,15 @@ def _combined(
     succeeded: bool,
 ) -> TableResult:
     each = list(results)
-    summary = {
+    summary: TableSummary = {
         "format": FORMAT,
         "job": job,
         "answer": answer,
         "succeeded": succeeded,
         "warnings": list(dict.fromkeys(warning for result in each for warning in result.warnings)),
-        "study": study.model_dump(mode="json", exclude_none=True),
-        **({key: each[-1].summary[key] for key in ("inputs", "versions")} if each else {}),
+        "study": record.plain(study.model_dump(mode="json", exclude_none=True)),
     }
+    if each:
+        summary["inputs"], summary["versions"] = each[-1].summary["inputs"], each[-1].summary["versions"]
     tables = {"summary": table} | ({} if plans is None else {"plans": plans.reset_index(drop=True)})
     return TableResult(record.plain(summary), tables)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
-from typing import TypeVar
+from typing import TypeVar, cast
 
 from threadpoolctl import ThreadpoolController
 
@@ -52,7 +52,7 @@ def resumable(case: Case, job: str, out: Folder, resume: bool, work: Callable[[P
         return work(None)
     folder, identity = Path(out), record.identity(case, job)
     if resume and not (folder / checkpoint.FOLDER).exists() and locate(folder, SUMMARY).exists():
-        earlier: R = load_result(folder)
+        earlier = cast(R, load_result(folder))
         checkpoint.refuse_if_changed(folder, {key: earlier.summary.get(key) for key in identity}, identity)
         return earlier
     case.pool.journal = journal = checkpoint.Checkpoint(folder, identity, resume)

@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import PureWindowsPath
-from typing import Any
 
 from dgsim.report.blocks import MISSING, Block, Items, Table, counted, number
+from dgsim.schema import (
+    Effort,
+    FeederSummary,
+    HostingEcho,
+    HostingSummary,
+    LimitsEcho,
+    LoadEcho,
+    PlanSummary,
+    StudySummary,
+    Summary,
+)
 
 _MOST_FILES = 20
 _METHODS = {
     "segments": "Each season and hour of the day, with its own spread of load and weather",
     "annual": "One spread of load and weather for the whole year",
     "hourly": "Hour by hour, in time order",
-}
-_CAPS = {
-    "max_bus_kw": ("{} kW per bus", ",g"),
-    "max_total_kw": ("{} kW in all", ",g"),
-    "max_penetration": ("{} penetration", ".1%"),
-    "max_reverse_hours": ("{} hours of reverse flow a day", "g"),
-    "max_voltage_change_pu": ("{} pu of voltage change when the plant trips", "g"),
-    "max_reverse_kw": ("{} kW of reverse flow", ",g"),
 }
 
 
@@ -29,15 +31,15 @@ def file_name(path: object) -> str:
     return PureWindowsPath(str(path)).name
 
 
-def feeder_words(summary: Mapping[str, Any], model: str) -> str:
+def feeder_words(summary: FeederSummary, model: str) -> str:
     """Describe the feeder."""
     feeder = summary["feeder"]
     size = f"{counted(feeder['buses'], 'bus', 'buses')}, {counted(feeder['nodes'], 'node')}"
     place = "/".join(PureWindowsPath(model).parts[-2:])  # every model is called Master.dss
-    return f"{place}: {size}, {number(feeder.get('load_kw'))} kW of load as written"
+    return f"{place}: {size}, {number(feeder['load_kw'])} kW of load as written"
 
 
-def _load(load: Mapping[str, Any]) -> str:
+def _load(load: LoadEcho) -> str:
     if "levels" in load:
         pairs = zip(load["levels"], load.get("hours", [8760]), strict=False)
         text = ", ".join(f"{level * 100:g} % of the model's for {hours:,g} h" for level, hours in pairs)
@@ -54,7 +56,28 @@ def _load(load: Mapping[str, Any]) -> str:
     return text
 
 
-def _assumptions(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+def _caps(limits: LimitsEcho, hosting: HostingEcho) -> list[str]:
+    caps = [
+        (limits["max_loading"], "{} of normal ratings", ".0%"),
+        (limits.get("max_bus_kw"), "{} kW per bus", ",g"),
+        (limits.get("max_total_kw"), "{} kW in all", ",g"),
+        (limits.get("max_penetration"), "{} penetration", ".1%"),
+        (limits.get("max_reverse_hours"), "{} hours of reverse flow a day", "g"),
+        (hosting.get("max_voltage_change_pu"), "{} pu of voltage change when the plant trips", "g"),
+        (hosting.get("max_reverse_kw"), "{} kW of reverse flow", ",g"),
+    ]
+    return [words.format(number(value, style)) for value, words, style in caps if value is not None]
+
+
+def effort_words(search: Effort, objective: str = "", sites: int | None = None) -> str:
+    """Describe a search."""
+    goal = f" for objective {objective}" if objective else ""
+    text = f"{search['method'].capitalize()}{goal}, over {counted(search['candidates'], 'candidate')}"
+    text += f", at most {counted(sites, 'site')}" if sites else ""
+    return f"{text}: {counted(search['power_flows'], 'power flow')} in {number(search['seconds'], ',.1f')} s"
+
+
+def _assumptions(summary: PlanSummary | HostingSummary, hosting: HostingEcho, search: str) -> Iterator[tuple[str, str]]:
     study, states = summary["study"], summary["states"]
     yield "Feeder", feeder_words(summary, study["feeder"]["model"])
     if study["feeder"]["commands"]:
@@ -65,10 +88,9 @@ def _assumptions(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     method = study["states"]["method"]
     how = f"{_METHODS[method]}: " if "weather" in study or method == "hourly" else ""
     yield "States", f"{how}{states['solved']:,} of {states['total']:,} solved in OpenDSS"
-    limits = study["limits"] | (study.get("hosting", {}) if summary["job"] == "hosting" else {})
-    caps = [words.format(number(limits[key], style)) for key, (words, style) in _CAPS.items() if key in limits]
+    limits = study["limits"]
     text = f"Voltage from {limits['vmin_pu']:g} to {limits['vmax_pu']:g} pu; at most "
-    yield "Limits", text + ", ".join([f"{number(limits['max_loading'], '.0%')} of normal ratings", *caps])
+    yield "Limits", text + ", ".join(_caps(limits, hosting))
     text = "Must be cured: the limits hold as written"
     if limits["existing"] == "no-worse":
         text = "May stay, but not get worse"
@@ -81,22 +103,17 @@ def _assumptions(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         rates = (number(money[key], ".2%") for key in ("discount_rate", "escalation"))
         text = "{}; discount rate {}; escalation {}; price: {}"
         yield "Economics", text.format(counted(money["years"], "year"), *rates, price)
-    if search := summary.get("search"):
-        goal = f" for objective {search['objective']}" if "objective" in search else ""
-        sites = study["search"].get("sites") if goal else None
-        text = f"{search['method'].capitalize()}{goal}, over {counted(search['candidates'], 'candidate')}"
-        text += f", at most {counted(sites, 'site')}" if sites else ""
-        text += f": {counted(search['power_flows'], 'power flow')} in {number(search['seconds'], ',.1f')} s"
-        yield "Search", text
+    if search:
+        yield "Search", search
 
 
-def _resources(summary: Mapping[str, Any]) -> Table:
+def _resources(summary: StudySummary) -> Table:
     priced = "economics" in summary["study"]
     rows = []
     for given, found in zip(summary["study"]["resource"], summary["resources"], strict=True):
         kind = {"pv": "PV", "wind": "Wind", "firm": "Firm"}[given["kind"]]
         details = [kind, found.get("equipment"), file_name(given.get("profile", ""))]
-        details.append(given["switching"] != "none" and f"switched by {given['switching']}")
+        details.append(f"switched by {given['switching']}" if given["switching"] != "none" else "")
         factor = given["power_factor"]
         row = [
             given["name"],
@@ -111,17 +128,17 @@ def _resources(summary: Mapping[str, Any]) -> Table:
     return Table("", head + ["Cost per kW", "O&M per kW a year"] * priced, "llrrrrrr", rows)
 
 
-def assumptions(summary: Mapping[str, Any]) -> list[Block]:
-    """Describe the study."""
-    return [Table("", (), "ll", list(_assumptions(summary))), _resources(summary)]
+def assumptions(summary: PlanSummary | HostingSummary, hosting: HostingEcho, search: str) -> list[Block]:
+    """Describe the study, with those criteria of hosting that applied, and the search in words if there was one."""
+    return [Table("", (), "ll", list(_assumptions(summary, hosting, search))), _resources(summary)]
 
 
-def warnings(summary: Mapping[str, Any]) -> list[Block]:
+def warnings(summary: Summary) -> list[Block]:
     """List the warnings."""
-    return [Items(summary["warnings"]) if summary.get("warnings") else "None."]
+    return [Items(summary["warnings"]) if summary["warnings"] else "None."]
 
 
-def provenance(summary: Mapping[str, Any]) -> list[Block]:
+def provenance(summary: FeederSummary) -> list[Block]:
     """List the input files and the versions."""
     files = [(file_name(path), str(digest or MISSING)[:16]) for path, digest in summary["inputs"].items()]
     note = f"The first {_MOST_FILES} of {len(files):,}. " if len(files) > _MOST_FILES else ""

@@ -87,6 +87,7 @@ class Page:
     good: bool = True
     tiles: Sequence[Tile] = ()
     notices: Sequence[Notice] = ()
+    feeder: str = ""  # the circuit's name
 
 
 def number(value: float | None, style: str = ",.0f", unit: str = "") -> str:
@@ -110,6 +111,18 @@ def place_name(limit: str, place: str) -> str:
     if limit.endswith("_pu") and nodes and set(nodes) <= {"1", "2", "3"}:
         return f"Bus {bus}, phase {''.join('ABC'[int(node) - 1] for node in nodes)}"
     return place or MISSING
+
+
+def limit_format(limit: str) -> tuple[str, str]:
+    """Return the format and unit of a limit's values. One that is registered elsewhere may have any unit."""
+    key = limit.rpartition(".")[2]
+    if key.endswith("_pu"):
+        return ".4f", "pu"
+    if key in ("max_loading", "max_penetration"):
+        return ".1%", ""
+    if key == "max_reverse_hours":
+        return ".2f", "h a day"
+    return (",.0f", "kW") if key in _LIMITS or key.endswith("_kw") else (",.5g", "")
 
 
 def limit_name(limit: str) -> str:

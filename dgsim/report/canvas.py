@@ -20,6 +20,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from numpy.typing import ArrayLike
 
 from dgsim.arrays import Floats
+from dgsim.schema import LimitsEcho
 
 WIDTH_IN = 8.0
 INK, MUTED, BEFORE, AFTER, LIMIT = "#1f2933", "#5f6b78", "#a3adb8", "#0b66b1", "#c23b22"
@@ -174,7 +175,7 @@ def thousands() -> FuncFormatter:
     return FuncFormatter(lambda value, _: f"{round(value, 9) + 0:,.10g}".replace("-", "\N{MINUS SIGN}"))
 
 
-def voltage_limits(ax: Axes, limits: dict[str, Any], values: ArrayLike) -> list[Line2D]:
+def voltage_limits(ax: Axes, limits: LimitsEcho, values: ArrayLike) -> list[Line2D]:
     """Draw the limits, but not one so far away that it would flatten the plot. Returns the legend's entry."""
     seen = np.asarray(values, dtype=np.float64)
     seen = np.append(seen[np.isfinite(seen)], 1.0)

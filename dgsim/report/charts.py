@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from dgsim.report import canvas
+from dgsim.schema import LimitsEcho, Plant
 from dgsim.states.table import SEASONS
 
 MOST_SCHEDULE_PANELS = 4
@@ -81,7 +82,7 @@ def loss_by_load(states: pd.DataFrame, planned: bool) -> Figure:
     return figure
 
 
-def schedule(dispatch: pd.DataFrame, plants: Sequence[Mapping[str, Any]]) -> Figure:
+def schedule(dispatch: pd.DataFrame, plants: Sequence[Plant]) -> Figure:
     """Draw the units running: by day of the first year, by year of a typical day, or for that day alone."""
     hour, year = dispatch["hour"].to_numpy(np.int64), dispatch["year"].to_numpy(np.int64)
     names = [f"{canvas.name(p['resource'], 12)} at bus {canvas.name(p['bus'], 16)}" for p in plants]
@@ -129,7 +130,7 @@ def schedule(dispatch: pd.DataFrame, plants: Sequence[Mapping[str, Any]]) -> Fig
     return figure
 
 
-def voltage_in_time(states: pd.DataFrame, limits: dict[str, Any]) -> Figure:
+def voltage_in_time(states: pd.DataFrame, limits: LimitsEcho) -> Figure:
     """Draw the feeder's lowest and highest voltage in each hour or day, over all years."""
     daily = states["hour"].max() >= 24
     extremes = states.groupby(states["hour"] // (24 if daily else 1)).agg({"vmin_pu": "min", "vmax_pu": "max"})

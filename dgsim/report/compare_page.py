@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,20 +12,20 @@ from matplotlib.figure import Figure
 from dgsim.report import basis, canvas, maps, voltages
 from dgsim.report.blocks import Block, Items, Notice, Page, Picture, Table, Tile, number
 from dgsim.report.layout import Layout, lay_out
-from dgsim.results.result import Result
+from dgsim.schema import ComparisonSummary, Reportable
 
 _MOST_NAMES = 40
 _MOST_PHASES = 7
 _MOST_RINGS = 20
 _SERIES = {"opendss_pu": ("OpenDSS", canvas.PALETTE[4]), "other_pu": ("The other tool", canvas.INK)}
-_EXTRAS = {"angles": "Angles", "flows": "Branch flows", "loss": "Loss"}
 
 
-def page(result: Result) -> Page:
+def page(result: Reportable[ComparisonSummary]) -> Page:
     """Describe a comparison."""
     summary, table = result.summary, result.tables["comparison"]
     layout = lay_out(result.tables["buses"])
-    extras = [(label, summary[key]["text"]) for key, label in _EXTRAS.items() if summary.get(key)]
+    beside = {"Angles": summary["angles"], "Branch flows": summary["flows"], "Loss": summary["loss"]}
+    extras = [(label, found["text"]) for label, found in beside.items() if found]
     sections: dict[str, list[Block]] = {
         "Likely causes": [Items(summary["causes"])] if summary["causes"] else [],
         "Gaps in voltage": _gaps(summary, table, layout),
@@ -38,21 +37,18 @@ def page(result: Result) -> Page:
     }
     tiles = [Tile("Voltages matched", number(summary["matched"]), f"tolerance {summary['tolerance_pu']:g} pu")]
     tiles += [
-        Tile(label, number(summary[key], ".5f", "pu"), f"at bus {summary['worst_bus']}" * ("max" in key))
-        for key, label in (
-            ("max_error_pu", "Largest gap"),
-            ("mean_error_pu", "Mean gap"),
-            ("rms_error_pu", "RMS gap"),
-        )
+        Tile("Largest gap", number(summary["max_error_pu"], ".5f", "pu"), f"at bus {summary['worst_bus']}"),
+        Tile("Mean gap", number(summary["mean_error_pu"], ".5f", "pu")),
+        Tile("RMS gap", number(summary["rms_error_pu"], ".5f", "pu")),
     ]
     notices = []
     if summary["matched"] and (summary["unmatched"] or summary["unmatched_model"]):
         notices.append(Notice("Not everything was compared.", "The verdict covers only the voltages that matched."))
     tiles = tiles if summary["matched"] else []
-    return Page("Comparison with another tool", sections, summary["passed"], tiles, notices)
+    return Page("Comparison with another tool", sections, summary["passed"], tiles, notices, summary["feeder"]["name"])
 
 
-def _gaps(summary: Mapping[str, Any], table: pd.DataFrame, layout: Layout) -> list[Block]:
+def _gaps(summary: ComparisonSummary, table: pd.DataFrame, layout: Layout) -> list[Block]:
     located = table.assign(row=layout.find_all(table["bus"]), phase=table["phase"].fillna(""))
     located = located[located["row"] >= 0]
     largest = located["error_pu"].abs().groupby(located["row"]).max()
@@ -113,7 +109,7 @@ def _some(names: Sequence[str]) -> str:
     return ", ".join(map(str, names[:_MOST_NAMES])) + more
 
 
-def _unmatched(summary: Mapping[str, Any]) -> list[Block]:
+def _unmatched(summary: ComparisonSummary) -> list[Block]:
     rows = [
         (f"In the {side} ({len(names):,})", _some(names))
         for side, names in (("table", summary["unmatched"]), ("model", summary["unmatched_model"]))
@@ -122,7 +118,7 @@ def _unmatched(summary: Mapping[str, Any]) -> list[Block]:
     return [Table("", (), "ll", rows)] if rows else []
 
 
-def _compared(summary: Mapping[str, Any]) -> Table:
+def _compared(summary: ComparisonSummary) -> Table:
     rows = [
         ("Model", basis.feeder_words(summary, summary["model"])),
         ("Commands", "; ".join(summary["commands"])),

@@ -24,7 +24,7 @@ from dgsim.report.blocks import (
     place_name,
 )
 from dgsim.report.layout import Layout, lay_out
-from dgsim.results.result import Result
+from dgsim.schema import HostingSummary, Reportable
 
 _WHOLE_TABLE_ROWS = 40
 _SMALLEST, _LARGEST = 15, 5
@@ -33,7 +33,7 @@ _MOST_DRAWN_RESOURCES = 6
 _LIMIT_ORDER = ("vmax_pu", "max_loading", "vmin_pu")  # these keep their colours from one report to the next
 
 
-def page(result: Result) -> Page:
+def page(result: Reportable[HostingSummary]) -> Page:
     """Describe a hosting result. The first resource's figures have plain names, and the others' a suffix."""
     summary, table = result.summary, result.tables["hosting"]
     layout = lay_out(result.tables["buses"])
@@ -64,9 +64,12 @@ def page(result: Result) -> Page:
         text = "The limits were checked in a reduced set, which includes the extreme ones. See Warnings."
         notices.append(Notice("Not every operating state was checked.", text))
     sections["Warnings"] = basis.warnings(summary)
-    sections["Assumptions"] = basis.assumptions(summary)
+    sections["Assumptions"] = basis.assumptions(
+        summary, summary["study"]["hosting"], basis.effort_words(summary["search"])
+    )
     sections["Inputs and versions"] = basis.provenance(summary)
-    return Page("Hosting capacity", sections, True, tiles if len(tiles) <= 3 else tiles[1::3], notices)
+    tiles = tiles if len(tiles) <= 3 else tiles[1::3]
+    return Page("Hosting capacity", sections, True, tiles, notices, summary["feeder"]["name"])
 
 
 def _size(row: pd.Series) -> str:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -18,6 +17,7 @@ from matplotlib.transforms import IdentityTransform
 from dgsim.arrays import Floats, Ints
 from dgsim.report import canvas
 from dgsim.report.layout import Layout
+from dgsim.schema import Plant, ResourceYield
 
 _KIND_COLOURS = {"wind": canvas.PALETTE[0], "pv": canvas.PALETTE[1], "firm": canvas.PALETTE[2]}
 _MOST_CALLOUTS = 12
@@ -133,7 +133,7 @@ def _width_pt(text: str) -> float:
     return sum(8.5 if ord(c) > 0x2FF or c in "mwMW@%" else 3.2 if c in " .,:ijlft" else 5.2 for c in text)
 
 
-def _colours(resources: Sequence[Mapping[str, Any]]) -> dict[str, str]:
+def _colours(resources: Sequence[ResourceYield]) -> dict[str, str]:
     """Give the first resource of each kind that kind's colour, so that PV looks the same in every report."""
     unused, spare = dict(_KIND_COLOURS), canvas.PALETTE[3:]
     colours, others = {}, 0
@@ -143,7 +143,7 @@ def _colours(resources: Sequence[Mapping[str, Any]]) -> dict[str, str]:
     return colours
 
 
-def plan_map(layout: Layout, plan: Sequence[Mapping[str, Any]], resources: Sequence[Mapping[str, Any]]) -> Figure:
+def plan_map(layout: Layout, plan: Sequence[Plant], resources: Sequence[ResourceYield]) -> Figure:
     """Draw a disc at each site, with its area in proportion to nameplate and a slice per resource."""
     sheet, colours = _Map(layout), _colours(resources)
     sites: dict[int, dict[str, float]] = defaultdict(lambda: defaultdict(float))

@@ -6,12 +6,11 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Literal
 
 import pandas as pd
 
-from dgsim.assess.operation.control import TOLERANCE
-from dgsim.report import basis, canvas, charts, maps, voltages
+from dgsim.report import basis, canvas, charts, labels, maps, voltages
 from dgsim.report.blocks import (
     MISSING,
     Block,
@@ -21,52 +20,28 @@ from dgsim.report.blocks import (
     Table,
     Tile,
     counted,
+    limit_format,
     limit_name,
     number,
     place_name,
 )
 from dgsim.report.layout import Layout, lay_out
-from dgsim.results.result import Result
-
-Summary = Mapping[str, Any]
-Rows = Sequence[Mapping[str, Any]]
+from dgsim.schema import LIMIT_TOLERANCE, Closest, Finding, PlanSummary, Plant, Reportable
 
 _TITLES = {"run": "Generation plan", "evaluate": "Evaluation of a plan", "simulate": "Hourly simulation"}
-_FIGURES = {
-    "loss_mwh": ("Loss, MWh a year", ",.1f"),
-    "source_mwh": ("Net energy from the source, MWh a year", ",.1f"),
-    "generation_mwh": ("Generated, MWh a year", ",.1f"),
-    "curtailed_mwh": ("Curtailed, MWh a year", ",.1f"),
-    "energy_share": ("Generated, as a share of consumption", ".1%"),
-    "vmin_pu": ("Lowest voltage, pu", ".4f"),
-    "vmax_pu": ("Highest voltage, pu", ".4f"),
-    "max_loading": ("Highest loading, of the normal rating", ".1%"),
-    "reverse_hours": ("Reverse flow at the source, hours a year", ",.0f"),
-    "violation_hours": ("Outside the limits as written, hours a year", ",.1f"),
-    "tap_operations": ("Tap steps a year", ",.0f"),
-    "capacitor_operations": ("Capacitor steps a year", ",.0f"),
-}
-_INDICES = {"ilp": "Real loss", "ilq": "Reactive loss", "ivd": "Voltage deviation", "aimo": "Weighted"}
-_MONEY = {  # with the sign that each has in the net present value
-    "energy": ("Energy available", 1),
-    "curtailment": ("Energy curtailed", -1),
-    "loss": ("Loss saved", 1),
-    "demand": ("Change in demand with voltage", 1),
-    "investment": ("Investment", -1),
-    "om": ("Operation and maintenance", -1),
-}
-_BEHIND = {"npv": ("Lower NPV", ",.0f"), "imo": ("Higher index", ".5f"), "user": ("Higher objective", ",.5g")}
-_WORSE = {"vmin_pu": -1, "vmax_pu": 1, "max_loading": 1}  # the direction in which each limit is broken
+# The direction in which each limit is broken.
+_WORSE: dict[Literal["vmin_pu", "vmax_pu", "max_loading"], int] = {"vmin_pu": -1, "vmax_pu": 1, "max_loading": 1}
 _MOST_SITES_IN_WORDS = 8
 
 
-def page(result: Result) -> Page:
+def page(result: Reportable[PlanSummary]) -> Page:
     """Describe a plan's result."""
     summary, tables = result.summary, result.tables
     layout = lay_out(tables["buses"])
-    closest = summary.get("search", {}).get("closest")
+    search, sites = summary.get("search"), summary["study"]["search"].get("sites")
+    effort = basis.effort_words(search, search["objective"], sites) if search else ""
     sections = {
-        "The closest plan" if closest else "The plan": _plan(summary, layout),
+        "The closest plan" if _closest(summary) else "The plan": _plan(summary, layout),
         "Effect on the feeder" if summary["plan"] else "The feeder as it stands": _effect(summary),
         "Voltage": _voltage(summary, tables, layout),
         "Loss": _loss(summary, tables["states"]),
@@ -75,18 +50,22 @@ def page(result: Result) -> Page:
         "Hour by hour": _hourly(summary, tables),
         "Economics": _economics(summary, tables),
         "Warnings": basis.warnings(summary),
-        "Assumptions": basis.assumptions(summary),
+        "Assumptions": basis.assumptions(summary, {}, effort),
         "Inputs and versions": basis.provenance(summary),
     }
-    good = summary["with_plan"]["feasible"]
-    return Page(_TITLES[summary["job"]], sections, good, list(_tiles(summary)), list(_notices(summary)))
+    good, feeder = summary["with_plan"]["feasible"], summary["feeder"]["name"]
+    return Page(_TITLES[summary["job"]], sections, good, list(_tiles(summary)), list(_notices(summary)), feeder)
 
 
-def _sites(plan: Rows) -> str:
+def _closest(summary: PlanSummary) -> Closest | None:
+    return summary["search"].get("closest") if "search" in summary else None
+
+
+def _sites(plan: Sequence[Plant]) -> str:
     return counted(len({plant["bus"].partition(".")[0] for plant in plan}), "bus", "buses")
 
 
-def _tiles(summary: Summary) -> Iterator[Tile]:
+def _tiles(summary: PlanSummary) -> Iterator[Tile]:
     plan, before, after = summary["plan"], summary["base"], summary["with_plan"]
     if summary.get("incomplete"):
         return
@@ -101,13 +80,13 @@ def _tiles(summary: Summary) -> Iterator[Tile]:
     yield Tile("Voltage, pu", now, f"was {was}" if plan else "")
     if plan and (money := summary.get("economics", {})).get("npv") is not None:
         years = counted(summary["states"]["years"], "year")
-        yield Tile("Net present value", number(money["npv"]), f"over {years}")
+        yield Tile(labels.NPV, number(money["npv"]), f"over {years}")
     else:
         now, was = (number(f["max_loading"], ".0%") for f in (after, before))
         yield Tile("Highest loading", now, f"was {was}" if plan else "")
 
 
-def _notices(summary: Summary) -> Iterator[Notice]:
+def _notices(summary: PlanSummary) -> Iterator[Notice]:
     states, search = summary["states"], summary.get("search")
     if summary.get("incomplete"):
         yield Notice(
@@ -127,7 +106,7 @@ def _notices(summary: Summary) -> Iterator[Notice]:
     if search and not search["complete"]:
         text = f"A better plan may exist: {search['left_out']}."
         if search["gap"] is not None:
-            text += f" On the search's model of the feeder, none is over {number(search['gap'], '.1%')} better."
+            text += f" But {labels.gap_words(number(search['gap'], '.1%'))}."
         yield Notice("The search was incomplete.", text)
     if summary["limits"]["allowance_used"]:
         yield Notice(
@@ -144,20 +123,20 @@ def _notices(summary: Summary) -> Iterator[Notice]:
         )
 
 
-def _outside_written_limits(summary: Summary) -> bool:
+def _outside_written_limits(summary: PlanSummary) -> bool:
     """Whether the same limit, as written, is broken both without the plan and with it."""
     limits = summary["study"]["limits"]
     return any(
         all(
-            (value := summary[case][key]) is not None and sign * (value - limits[key]) > TOLERANCE
-            for case in ("base", "with_plan")
+            value is not None and sign * (value - limits[key]) > LIMIT_TOLERANCE
+            for value in (summary["base"][key], summary["with_plan"][key])
         )
         for key, sign in _WORSE.items()
     )
 
 
-def _plan(summary: Summary, layout: Layout) -> list[Block]:
-    closest = summary.get("search", {}).get("closest")
+def _plan(summary: PlanSummary, layout: Layout) -> list[Block]:
+    closest = _closest(summary)
     plan = closest["plan"] if closest else summary["plan"]
     caption = "Each disc is a site, and its area shows the nameplate kW." if plan else "Nothing is built."
     blocks: list[Block] = ["This plan breaks a limit, and is shown only as a guide."] if closest and plan else []
@@ -196,11 +175,11 @@ def _kw(kw: float) -> str:
     return number(kw, ",.1f").removesuffix(".0")
 
 
-def _effect(summary: Summary) -> list[Block]:
+def _effect(summary: PlanSummary) -> list[Block]:
     before, after = summary["base"], summary["with_plan"]
     shown = {
         key: (label + " (estimate)" * (key == "loss_mwh" and summary["states"]["estimate"]), style)
-        for key, (label, style) in _FIGURES.items()
+        for key, (label, style, _) in labels.FIGURES.items()
         if key == "loss_mwh" or any(abs(case.get(key) or 0) > 1e-9 for case in (before, after))
     }
     if not summary["plan"]:
@@ -212,16 +191,16 @@ def _effect(summary: Summary) -> list[Block]:
         was, now = before.get(key), after.get(key) if summary["states"]["solved"] else None
         change = now - was if whole and was is not None and now is not None else None
         rows.append([label, number(was, style), number(now, style), number(change, f"+{style}")])
-    if whole and summary["study"]["search"]["objective"] == "imo":
+    if whole and labels.objective(summary["study"]["search"]["objective"]).has_indices:
         rows += [
             [f"{label} index ({key.upper()})", "1.0000", number(after[key], ".4f"), MISSING]
-            for key, label in _INDICES.items()
+            for key, label in labels.INDICES.items()
         ]
     head = ("", "Without the plan", "With the plan" if whole else "With it, until the stop", "Change")
     return [Table("", head, "lrrr", rows)]
 
 
-def _voltage(summary: Summary, tables: Mapping[str, pd.DataFrame], layout: Layout) -> list[Block]:
+def _voltage(summary: PlanSummary, tables: Mapping[str, pd.DataFrame], layout: Layout) -> list[Block]:
     table, limits, planned = tables["voltages"], summary["study"]["limits"], bool(summary["plan"])
     series = {"base_pu": ("Without the plan" if planned else "No new generation", canvas.BEFORE)}
     series |= {"vm_pu": ("With the plan", canvas.AFTER)} if planned else {}
@@ -241,7 +220,7 @@ def _voltage(summary: Summary, tables: Mapping[str, pd.DataFrame], layout: Layou
     return blocks
 
 
-def _loss(summary: Summary, states: pd.DataFrame) -> list[Block]:
+def _loss(summary: PlanSummary, states: pd.DataFrame) -> list[Block]:
     planned = bool(summary["plan"])
     if summary["states"]["estimate"]:
         return [
@@ -257,27 +236,21 @@ def _loss(summary: Summary, states: pd.DataFrame) -> list[Block]:
     return []
 
 
-def _findings(title: str, findings: Rows) -> Table:
+def _findings(title: str, findings: Sequence[Finding]) -> Table:
     rows = []
     for found in findings:
-        limit, style, unit = found["limit"], ",.0f", "kW"
-        if limit.endswith("_pu"):
-            style, unit = ".4f", "pu"
-        elif limit in ("max_loading", "max_penetration"):
-            style, unit = ".1%", ""
-        elif limit == "max_reverse_hours":
-            style, unit = ".2f", "h a day"
-        values = [number(found[key], style, unit) for key in ("value", "bound")]
+        limit = found["limit"]
+        values = [number(value, *limit_format(limit)) for value in (found["value"], found["bound"])]
         if limit == "convergence":
-            values = [counted(int(found["value"]), "state"), MISSING]
+            values = [counted(int(found["value"] or 0), "state"), MISSING]
         rows.append([limit_name(limit), place_name(limit, found["place"]), *values, found["state"] or MISSING])
     return Table(title, ("Limit", "Where", "Reached", "Allowed", "When"), "llrrl", rows)
 
 
-def _limits(summary: Summary) -> list[Block]:
-    found = summary["limits"]
+def _limits(summary: PlanSummary) -> list[Block]:
+    found, closest = summary["limits"], _closest(summary)
     groups = {
-        "Broken by the closest plan": summary.get("search", {}).get("closest", {}).get("violations"),
+        "Broken by the closest plan": closest["violations"] if closest else [],
         f"Broken{' with no new generation' * (not summary['plan'])}: the worst places": found["violations"],
         "Binding: these leave no room for more": found["binding"],
         "Exceeded, but within the tap-step allowance": found["allowance_used"],
@@ -290,7 +263,7 @@ def _limits(summary: Summary) -> list[Block]:
     return blocks
 
 
-def _in_words(plan: Rows, winner: Rows) -> str:
+def _in_words(plan: Sequence[Plant], winner: Sequence[Plant]) -> str:
     """Say what a plan builds, a bus to a line; for a long plan, only where it differs from the winner."""
     sizes = {(plant["bus"], plant["resource"]): plant["kw"] for plant in plan}
     lead = []
@@ -307,10 +280,10 @@ def _in_words(plan: Rows, winner: Rows) -> str:
     return "\n".join(lead + lines) or "No new generation"
 
 
-def _runners_up(summary: Summary) -> list[Block]:
+def _runners_up(summary: PlanSummary) -> list[Block]:
     if not summary.get("runners_up"):
         return []
-    behind = _BEHIND.get(summary["search"]["objective"])
+    behind = labels.objective(summary["search"]["objective"]).behind
     capex = {resource["name"]: resource["capex_per_kw"] for resource in summary["study"]["resource"]}
     priced = any(capex.values())
     rows = []
@@ -318,14 +291,14 @@ def _runners_up(summary: Summary) -> list[Block]:
         plan = other["plan"]
         row = [str(rank), _in_words(plan, summary["plan"]), number(sum(plant["kw"] for plant in plan))]
         row += [number(sum(capex[plant["resource"]] * plant["kw"] for plant in plan))] * priced
-        row += [number(other["behind"], behind[1])] if behind else []
+        row += [number(other["behind"], behind.style)] if behind else []
         rows.append([*row, number(other["loss_mwh_more"], "+,.2f")])
     head = [
         "Rank",
         "Plan",
         "Total kW",
         *["Investment"] * priced,
-        *(behind or ())[:1],
+        *([behind.text] if behind else []),
         "More loss, MWh a year",
     ]
     note = (
@@ -335,7 +308,7 @@ def _runners_up(summary: Summary) -> list[Block]:
     return [Table("", head, "llrrrr", rows, note)]
 
 
-def _hourly(summary: Summary, tables: Mapping[str, pd.DataFrame]) -> list[Block]:
+def _hourly(summary: PlanSummary, tables: Mapping[str, pd.DataFrame]) -> list[Block]:
     if "dispatch" not in tables or not len(tables["states"]):
         return []
     dispatch, blocks = tables["dispatch"], list[Block]()
@@ -356,18 +329,19 @@ def _hourly(summary: Summary, tables: Mapping[str, pd.DataFrame]) -> list[Block]
     return [*blocks, Picture("voltage_time", draw, caption)]
 
 
-def _economics(summary: Summary, tables: Mapping[str, pd.DataFrame]) -> list[Block]:
+def _economics(summary: PlanSummary, tables: Mapping[str, pd.DataFrame]) -> list[Block]:
     money = summary.get("economics")
     if not money or not summary["plan"]:
         return []
-    rows = [[label, number(sign * money[key])] for key, (label, sign) in _MONEY.items() if round(money[key] or 0)]
+    parts = [(part.text, part.sign * (money[key] or 0)) for key, part in labels.MONEY.items()]
+    rows = [[label, number(value)] for label, value in parts if round(value)]
     years = counted(summary["states"]["years"], "year")
     note = "The study gives no price of energy, so there is no net present value."
     if money["npv"] is not None:
-        rows.append(["Net present value", number(money["npv"])])
+        rows.append([labels.NPV, number(money["npv"])])
         simple, discounted = (
-            f"not within {years}" if money[key] is None else f"{money[key]:.1f} years"
-            for key in ("payback_years", "discounted_payback_years")
+            f"not within {years}" if payback is None else f"{payback:.1f} years"
+            for payback in (money["payback_years"], money["discounted_payback_years"])
         )
         note = f"Payback: {simple}. Discounted payback: {discounted}."
     blocks: list[Block] = [Table("", ("", f"Present value over {years}"), "lr", rows, note) if rows else note]

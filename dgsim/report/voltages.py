@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -11,6 +9,7 @@ from matplotlib.figure import Figure
 
 from dgsim.report import canvas
 from dgsim.report.layout import Layout
+from dgsim.schema import LimitsEcho
 
 _PANELS = {"A": "A", "AB": "A", "B": "B", "BC": "B", "C": "C", "CA": "C", "AC": "C"}
 _BALANCED_PU = 2e-5
@@ -72,7 +71,7 @@ def _by_phase(table: pd.DataFrame, columns: list[str]) -> dict[str, pd.DataFrame
 
 
 def profile(
-    layout: Layout, voltages: pd.DataFrame, series: dict[str, tuple[str, str]], limits: dict[str, Any] | None
+    layout: Layout, voltages: pd.DataFrame, series: dict[str, tuple[str, str]], limits: LimitsEcho | None
 ) -> Figure:
     """Draw voltages phase by phase. `series` gives each column's label and colour."""
     table = _located(layout, voltages)
@@ -108,7 +107,7 @@ def two_tools(layout: Layout, voltages: pd.DataFrame, series: dict[str, tuple[st
     return figure
 
 
-def ranges(layout: Layout, voltages: pd.DataFrame, limits: dict[str, Any], planned: bool) -> Figure:
+def ranges(layout: Layout, voltages: pd.DataFrame, limits: LimitsEcho, planned: bool) -> Figure:
     """Draw each bus's lowest and highest voltage over its phases and all states."""
     how = {f"{p}lowest_pu": "min" for p in ("", "base_")} | {f"{p}highest_pu": "max" for p in ("", "base_")}
     table = _located(layout, voltages).groupby(["row", "distance", "secondary"], as_index=False).agg(how)

@@ -270,7 +270,7 @@ def full_result(case: Case, outcome: Outcome, job: str, extra: dict[str, Any] | 
         peak = np.where(np.isfinite(solved.peak), solved.peak, np.nan)
         voltages[f"{prefix}lowest_pu"] = -peak[: network.points]
         voltages[f"{prefix}highest_pu"] = peak[network.points : 2 * network.points]
-    summary = record.identity(case, job) | quick.summary
+    summary: dict[str, Any] = {**record.identity(case, job), **quick.summary}
     summary["check"] = after and {"loss_kw": after.loss_kw, "source_kw": after.source_kw}
     decisive = [f["place"] for name in ("binding", "violations") for f in summary["limits"][name]]
     summary["warnings"] = study_warnings(case, [before, after])

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
@@ -15,6 +16,16 @@ from dgsim.errors import InputError
 from dgsim.inputs.tables.table import read_written_csv, write_csv
 from dgsim.inputs.text import read_bytes
 from dgsim.results.folder import SUMMARY, locate, read_summary, write_all
+from dgsim.schema import (
+    ComparisonSummary,
+    Economics,
+    Figures,
+    HostingSummary,
+    PlanFigures,
+    PlanSummary,
+    Summary,
+    TableSummary,
+)
 
 FORMAT = 1
 REPORT = "report.html"
@@ -25,7 +36,7 @@ _WITH_REPORT = ("run", "evaluate", "simulate", "hosting", "compare")
 class Result:
     """`summary` is result.json, `tables` are the CSV files and `scripts` the OpenDSS files, by name."""
 
-    summary: dict[str, Any]
+    summary: Summary
     tables: Mapping[str, pd.DataFrame]
     scripts: Mapping[str, bytes] = field(default_factory=dict)
 
@@ -35,7 +46,7 @@ class Result:
     @property
     def answer(self) -> str:
         """The result in a sentence or two."""
-        return str(self.summary["answer"])
+        return self.summary["answer"]
 
     @property
     def warnings(self) -> list[str]:
@@ -54,7 +65,7 @@ class Result:
         for name, content in self.scripts.items():
             (folder / name).write_bytes(content)
         if self.summary["job"] in _WITH_REPORT:
-            from dgsim.report import render  # the one import that points up: a saved result includes its page
+            from dgsim.report.document import render  # only now, as matplotlib is slow to import
 
             (folder / REPORT).write_text(render(self), encoding="utf-8")
         stored = {
@@ -64,7 +75,7 @@ class Result:
                 for name, table in self.tables.items()
             },
         }
-        text = json.dumps(self.summary | stored, indent=1, allow_nan=False)
+        text = json.dumps({**self.summary, **stored}, indent=1, allow_nan=False)
         (folder / SUMMARY).write_text(text + "\n", encoding="utf-8")
 
     def _table(self, name: str, needs: str = "") -> pd.DataFrame:
@@ -73,8 +84,11 @@ class Result:
         return self.tables[name]
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class PlanResult(Result):
     """From `run`, `evaluate` and `simulate`. docs/results.md describes each table and key."""
+
+    summary: PlanSummary
 
     @property
     def plan(self) -> pd.DataFrame:
@@ -107,24 +121,25 @@ class PlanResult(Result):
         return self._table("cash_flow", " It comes with a price under [economics].")
 
     @property
-    def base(self) -> dict[str, Any]:
+    def base(self) -> Figures:
         """The feeder with no plan: loss_mwh, vmin_pu, vmax_pu, max_loading and more."""
-        return dict(self.summary["base"])
+        return self.summary["base"].copy()
 
     @property
-    def with_plan(self) -> dict[str, Any]:
+    def with_plan(self) -> PlanFigures:
         """The same figures with the plan."""
-        return dict(self.summary["with_plan"])
+        return self.summary["with_plan"].copy()
 
     @property
-    def economics(self) -> dict[str, Any]:
+    def economics(self) -> Economics:
         """npv, investment, om and more; empty without [economics]."""
-        return dict(self.summary.get("economics") or {})
+        return (self.summary.get("economics") or Economics()).copy()
 
     @property
     def loss_mwh(self) -> float:
-        """The loss per year with the plan."""
-        return float(self.summary["with_plan"]["loss_mwh"])
+        """The loss per year with the plan, in MWh; NaN if no state could be solved."""
+        loss = self.summary["with_plan"]["loss_mwh"]
+        return math.nan if loss is None else float(loss)
 
     @property
     def feasible(self) -> bool:
@@ -132,8 +147,11 @@ class PlanResult(Result):
         return bool(self.summary["with_plan"]["feasible"])
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class HostingResult(Result):
     """From `hosting`."""
+
+    summary: HostingSummary
 
     @property
     def hosting(self) -> pd.DataFrame:
@@ -141,8 +159,11 @@ class HostingResult(Result):
         return self._table("hosting")
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Result):
     """From `compare`."""
+
+    summary: ComparisonSummary
 
     @property
     def passed(self) -> bool:
@@ -155,8 +176,11 @@ class Comparison(Result):
         return self._table("comparison")
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class TableResult(Result):
     """From the jobs that run several studies: `scenarios`, `site_benefit` and `batch`."""
+
+    summary: TableSummary
 
     @property
     def table(self) -> pd.DataFrame:
@@ -164,7 +188,9 @@ class TableResult(Result):
         return self._table("summary")
 
 
-_KINDS: dict[str, type[Result]] = {
+AnyResult = PlanResult | HostingResult | Comparison | TableResult
+
+_KINDS: dict[str, type[AnyResult]] = {
     **dict.fromkeys(("run", "evaluate", "simulate"), PlanResult),
     **dict.fromkeys(("scenarios", "sites", "batch"), TableResult),
     "hosting": HostingResult,
@@ -172,7 +198,7 @@ _KINDS: dict[str, type[Result]] = {
 }
 
 
-def load_result(folder: str | PathLike[str]) -> Any:
+def load_result(folder: str | PathLike[str]) -> AnyResult:
     """Open a result folder. Returns the kind of Result that was saved there."""
     path = Path(folder)
     summary = read_summary(path)
@@ -189,4 +215,4 @@ def load_result(folder: str | PathLike[str]) -> Any:
     scripts = {
         Path(name).name: read_bytes(locate(path, Path(name).name)) for name in files if name.endswith((".dss", ".toml"))
     }
-    return kind(summary, tables, scripts)
+    return kind(cast(Any, summary), tables, scripts)

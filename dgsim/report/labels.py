@@ -1,0 +1,78 @@
+"""What a result's figures are called, in the report and in the terminal. It imports nothing heavy, for --help."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from dgsim.schema import FigureKey, IndexKey, MoneyKey
+
+
+class Label(NamedTuple):
+    """A figure's name with its unit, and its format. `short` is for the terminal, where the name is too long."""
+
+    text: str
+    style: str
+    short: str = ""
+
+
+class Money(NamedTuple):
+    """A part of the net present value, and the sign that it has there."""
+
+    text: str
+    sign: int
+    short: str = ""
+
+
+class Objective(NamedTuple):
+    """How to show a search for an objective."""
+
+    behind: Label | None  # what a runner-up gives up; None if that is the loss, which is always shown
+    has_indices: bool = False
+
+
+FIGURES: dict[FigureKey, Label] = {
+    "loss_mwh": Label("Loss, MWh a year", ",.1f"),
+    "source_mwh": Label("Net energy from the source, MWh a year", ",.1f"),
+    "generation_mwh": Label("Generated, MWh a year", ",.1f"),
+    "curtailed_mwh": Label("Curtailed, MWh a year", ",.1f"),
+    "energy_share": Label("Generated, as a share of consumption", ".1%"),
+    "vmin_pu": Label("Lowest voltage, pu", ".4f"),
+    "vmax_pu": Label("Highest voltage, pu", ".4f"),
+    "max_loading": Label("Highest loading, of the normal rating", ".1%", "Highest loading"),
+    "reverse_hours": Label("Reverse flow at the source, hours a year", ",.1f", "Reverse flow, hours a year"),
+    "violation_hours": Label("Outside the limits as written, hours a year", ",.1f", "Outside limits, hours a year"),
+    "tap_operations": Label("Tap steps a year", ",.0f"),
+    "capacitor_operations": Label("Capacitor steps a year", ",.0f"),
+}
+INDICES: dict[IndexKey, str] = {
+    "ilp": "Real loss",
+    "ilq": "Reactive loss",
+    "ivd": "Voltage deviation",
+    "aimo": "Weighted",
+}
+MONEY: dict[MoneyKey, Money] = {
+    "energy": Money("Energy available", 1),
+    "curtailment": Money("Energy curtailed", -1, "less curtailment"),
+    "loss": Money("Loss saved", 1),
+    "demand": Money("Change in demand with voltage", 1, "Change in demand"),
+    "investment": Money("Investment", -1, "less investment"),
+    "om": Money("Operation and maintenance", -1, "less O&M"),
+}
+NPV = "Net present value"
+
+_OBJECTIVES = {
+    "loss": Objective(None),
+    "npv": Objective(Label("Lower NPV", ",.0f")),
+    "imo": Objective(Label("Higher index", ".5f"), has_indices=True),
+}
+_ANY_OBJECTIVE = Objective(Label("Higher objective", ",.5g"))
+
+
+def objective(name: str) -> Objective:
+    """Return how to show an objective. A user's own, or one that is registered elsewhere, needs no entry here."""
+    return _OBJECTIVES.get(name, _ANY_OBJECTIVE)
+
+
+def gap_words(share: str) -> str:
+    """Say what `search.gap` means, given it as a percentage."""
+    return f"no plan is more than {share} better, as estimated on the search's model (not an OpenDSS solution)"
