@@ -8,23 +8,51 @@ from typing import Any
 
 
 class DgsimError(Exception):
-    """Base of every dgsim error."""
+    """The base of every dgsim error. Its message names the cause and the remedy.
+
+    Attributes
+    ----------
+    exit_code : int
+        The status with which the command line ends on this error.
+    """
 
     exit_code = 3
 
 
 class InputError(DgsimError, ValueError):
-    """A file, key or argument is wrong."""
+    """A file, key or argument is wrong. The message says which, and how to mend it. It is also a ValueError.
+
+    Attributes
+    ----------
+    exit_code : int
+        The command line ends with status 2.
+    """
 
     exit_code = 2
 
 
 class EngineError(DgsimError):
-    """OpenDSS aborted, or could not solve the feeder."""
+    """OpenDSS aborted, or could not solve the feeder. Having no feasible plan is not an error.
+
+    Attributes
+    ----------
+    exit_code : int
+        The command line ends with status 3.
+    """
 
 
 class ControllerError(DgsimError):
-    """A controller raised, or asked for the impossible. `result` holds the hours already solved."""
+    """A controller given to `simulate` raised an error, or asked for the impossible.
+
+    Attributes
+    ----------
+    year : int
+        The year in which it failed, counted from 1.
+    hour : int
+        The hour of that year, counted from 0.
+    result : PlanResult
+        The hours that were solved before it.
+    """
 
     exit_code = 2
 

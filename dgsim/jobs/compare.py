@@ -55,9 +55,49 @@ def compare(
 ) -> Comparison:
     """Solve a model and compare it, bus by bus and phase by phase, with another tool's table of voltages.
 
-    `commands` run after loading, `load` multiplies the loads, and `plan` (a plan, a result or its folder)
-    is added at rated output. `unit`, `basis`, `folder` and `mapping` say what the table does not. The
-    magnitudes decide `passed`; angles, `flows` and `loss_kw` are reported beside it. See docs/compare.md.
+    The magnitudes decide the verdict. Angles, flows and loss are reported beside it. See docs/compare.md.
+
+    Parameters
+    ----------
+    model : str or path
+        An OpenDSS master file, or a bundled case.
+    results : path
+        The other tool's table of voltages.
+    commands : sequence of str
+        OpenDSS commands to run after loading.
+    tolerance_pu : float
+        The largest gap in voltage that passes, in pu.
+    plan : PlanResult, DataFrame, rows or path, optional
+        Generation to add at rated output: rows of bus, resource and kW, a result, or the file or folder of either.
+    load : float
+        The multiplier of the model's loads.
+    mapping : path or mapping, optional
+        A TOML file, or its keys, that names the table's columns and pairs its buses with the model's.
+    flows : path, optional
+        The other tool's table of branch flows, in A, kW or kvar.
+    loss_kw : float, optional
+        The other tool's total loss, in kW.
+    unit : str, optional
+        The table's unit, if it does not say: "pu", "V", "kV", "percent" or "120V".
+    basis : str, optional
+        It is "ln" if the table is line-to-neutral, and "ll" if it is line-to-line.
+    folder : str, optional
+        The one folder of a PowerFactory table to read.
+    power_factor : float, optional
+        The plan's power factor; a negative one absorbs kvar. The default is that of its study, or 1.
+
+    Returns
+    -------
+    Comparison
+        It has the verdict as `passed` and in words as `answer`, and a `table` with a row per matched voltage.
+        Its `summary` holds `max_error_pu`, what is `unmatched`, and the likely `causes` of the gaps.
+
+    Raises
+    ------
+    InputError
+        An argument, the model or a table is wrong, or the table's unit is in doubt.
+    EngineError
+        OpenDSS could not solve the model.
     """
     _check_numbers(tolerance_pu, load, loss_kw, power_factor, plan is not None)
     commands = [commands] if isinstance(commands, str) else list(commands)

@@ -33,7 +33,33 @@ def scenarios(
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> TableResult:
-    """Run every combination of the study's resources, with their own sizes and with continuous ones."""
+    """Run every combination of the study's resources, with their own sizes and with continuous ones.
+
+    Parameters
+    ----------
+    study : Study or path
+        The study, or its file. It may have up to six resources.
+    workers : int, optional
+        The most local processes to use. The default is the number of cores, up to 8.
+    scheduler : str, optional
+        The address of a Dask cluster to solve on.
+    progress : callable, optional
+        It is called with `(stage, done, total)` as the work goes on.
+
+    Returns
+    -------
+    TableResult
+        Its `table` has a row per `scenario` and kind of `sizes`, with `loss_mwh` a year, the share `loss_saved`, the
+        `buses`, a `status` and each resource's kW. `tables["plans"]` holds the plans, and `answer` names the mix
+        with the least loss.
+
+    Raises
+    ------
+    InputError
+        The study or one of its files is wrong, or it has too many resources.
+    EngineError
+        OpenDSS could not solve the feeder.
+    """
     study = as_study(study)
     if len(study.resource) > _MAX_MIXED_RESOURCES:
         raise problem(study, "resource", f"scenarios combines at most {_MAX_MIXED_RESOURCES} resources. Keep fewer.")
@@ -85,6 +111,31 @@ def site_benefit(
 
     Benefit is as Shukla et al. (2010) define it: the value of the loss saved over the horizon, less
     investment and O&M. The energy generated earns nothing.
+
+    Parameters
+    ----------
+    study : Study or path
+        The study, or its file. It needs `search.sites` and `economics.price`.
+    workers : int, optional
+        The most local processes to use. The default is the number of cores, up to 8.
+    scheduler : str, optional
+        The address of a Dask cluster to solve on.
+    progress : callable, optional
+        It is called with `(stage, done, total)` as the work goes on.
+
+    Returns
+    -------
+    TableResult
+        Its `table` has a row per number of `sites`, with `loss_mwh` a year, the `buses`, the `kw` built, and
+        `loss_value`, `cost` and `benefit` as present values in the price's currency. `tables["plans"]` holds the
+        plans. `summary["best_sites"]` is the best number, or None if no plan is feasible.
+
+    Raises
+    ------
+    InputError
+        The study or one of its files is wrong, or it lacks the price or the number of sites.
+    EngineError
+        OpenDSS could not solve the feeder.
     """
     study = as_study(study)
     if study.economics is None or study.economics.price is None:
@@ -128,7 +179,36 @@ def batch(
 ) -> TableResult:
     """Run a study, or its hosting capacity, on each of some models. One that fails is a row with its cause.
 
-    With `out`, each model's result goes into a folder of its own there, beside the summary.
+    Parameters
+    ----------
+    study : Study or path
+        The study, or its file.
+    models : iterable of str or path
+        OpenDSS master files or bundled cases. Each takes the place of `feeder.model` in turn.
+    job : "run" or "hosting"
+        Whether to search for a plan, or to find hosting capacity.
+    out : path, optional
+        The folder for the summary. Each model's result goes into a folder of its own there.
+    resume : bool
+        Whether to continue a batch that was stopped in `out`.
+    workers : int, optional
+        The most local processes to use. The default is the number of cores, up to 8.
+    scheduler : str, optional
+        The address of a Dask cluster to solve on.
+    progress : callable, optional
+        It is called with `(stage, done, total)` as the work goes on.
+
+    Returns
+    -------
+    TableResult
+        Its `table` has a row per `model`, with a `status`, the `cause` of a failure and the result's `folder`. A
+        run adds `base_loss_mwh` and `loss_mwh` a year, the `buses` and the `kw` built. Hosting adds each resource's
+        least, median and greatest capacity in kW. `summary["succeeded"]` says whether every model gave an answer.
+
+    Raises
+    ------
+    InputError
+        The study is wrong, no model is named, or `out` cannot be written.
     """
     study = as_study(study)
     listed = [models] if isinstance(models, str | PathLike) else list(models)

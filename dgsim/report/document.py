@@ -25,7 +25,23 @@ _PAGES: dict[str, Callable[[Reportable[Any]], Page]] = {
 
 
 def figures(result: Reportable[Summary]) -> dict[str, Figure]:
-    """Return the figures of a result's report by name, such as "map". docs/report.md lists them."""
+    """Draw the figures of a result's report, to change or save them.
+
+    Parameters
+    ----------
+    result : Result
+        The result of any job, or one from `load_result`.
+
+    Returns
+    -------
+    dict of str to matplotlib.figure.Figure
+        The figures by name, such as "map" and "voltage"; docs/report.md lists them. A `TableResult` has none.
+
+    Raises
+    ------
+    Exception
+        Whatever stops a figure from being drawn is raised here, whereas report.html only names it.
+    """
     with canvas.styled():
         return {picture.name: picture.draw() for picture in _pictures(_page(result))}
 

@@ -34,7 +34,21 @@ _WITH_REPORT = ("run", "evaluate", "simulate", "hosting", "compare")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """`summary` is result.json, `tables` are the CSV files and `scripts` the OpenDSS files, by name."""
+    """What a job returns. `save` writes it to a folder, and `load_result` opens it again.
+
+    Attributes
+    ----------
+    answer : str
+        The result in a sentence or two.
+    warnings : list of str
+        What could mislead, each with its remedy.
+    summary : dict
+        The content of result.json. docs/results.md describes each key.
+    tables : mapping of str to DataFrame
+        The CSV files, by name without the ending.
+    scripts : mapping of str to bytes
+        The OpenDSS files, by name.
+    """
 
     summary: Summary
     tables: Mapping[str, pd.DataFrame]
@@ -54,7 +68,23 @@ class Result:
         return list(self.summary["warnings"])
 
     def save(self, folder: str | PathLike[str]) -> Path:
-        """Write the result folder. An earlier result there is replaced whole, or not at all."""
+        """Write the result folder. An earlier result there is replaced whole, or not at all.
+
+        Parameters
+        ----------
+        folder : path
+            It is made if need be. Files of your own in it are left alone.
+
+        Returns
+        -------
+        Path
+            The folder that was written.
+
+        Raises
+        ------
+        InputError
+            The folder cannot be written.
+        """
         path = Path(folder)
         write_all(path, self._write)
         return path
@@ -86,7 +116,31 @@ class Result:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PlanResult(Result):
-    """From `run`, `evaluate` and `simulate`. docs/results.md describes each table and key."""
+    """A plan and its effect on the feeder, from `run`, `evaluate` and `simulate`.
+
+    It also has all that a `Result` has. docs/results.md describes each table and key.
+
+    Attributes
+    ----------
+    plan : DataFrame
+        The `bus`, `resource` and nameplate `kw` of each plant.
+    feasible : bool
+        Whether the plan keeps every limit in every state.
+    loss_mwh : float
+        The loss with the plan, in MWh a year.
+    base, with_plan : dict
+        The yearly figures without the plan and with it, such as `loss_mwh`, `vmin_pu` and `max_loading`.
+    economics : dict
+        Present values in the price's currency, such as `npv`. It is empty if the study has no [economics].
+    states : DataFrame
+        A row per solved state, with its `hours` a year, its `loss_kw` and its extreme voltages in pu.
+    voltages, flows : DataFrame
+        Each voltage in pu, and each branch's A, kW and kvar, at peak load with the plan at rated output.
+    dispatch : DataFrame
+        The units running in each hour. Only an hourly study has it.
+    cash_flow : DataFrame
+        The money of each year. Only a study with a price has it.
+    """
 
     summary: PlanSummary
 
@@ -149,7 +203,13 @@ class PlanResult(Result):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class HostingResult(Result):
-    """From `hosting`."""
+    """The largest plant that each bus takes on its own, from `hosting`. It also has all that a `Result` has.
+
+    Attributes
+    ----------
+    hosting : DataFrame
+        A row per `bus` and `resource`, with the nameplate `kw`, and the `limit` and `element` that stop it.
+    """
 
     summary: HostingSummary
 
@@ -161,7 +221,15 @@ class HostingResult(Result):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Result):
-    """From `compare`."""
+    """A model's solution against another tool's, from `compare`. It also has all that a `Result` has.
+
+    Attributes
+    ----------
+    passed : bool
+        Whether some voltage matched, and all that matched are within the tolerance.
+    table : DataFrame
+        A row per matched `bus` and `phase`, with both tools' voltages and the gap, in pu and in degrees.
+    """
 
     summary: ComparisonSummary
 
@@ -178,7 +246,13 @@ class Comparison(Result):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TableResult(Result):
-    """From the jobs that run several studies: `scenarios`, `site_benefit` and `batch`."""
+    """Several studies side by side, from `scenarios`, `site_benefit` and `batch`. It also has all that a `Result` has.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row per study. The help of each job names its columns.
+    """
 
     summary: TableSummary
 
@@ -199,7 +273,23 @@ _KINDS: dict[str, type[AnyResult]] = {
 
 
 def load_result(folder: str | PathLike[str]) -> AnyResult:
-    """Open a result folder. Returns the kind of Result that was saved there."""
+    """Open a result folder, from this release or an earlier one.
+
+    Parameters
+    ----------
+    folder : path
+        A folder that a command, or a result's `save`, wrote.
+
+    Returns
+    -------
+    PlanResult, HostingResult, Comparison or TableResult
+        The kind of result that was saved there, with its `answer`, `warnings`, `summary` and `tables`.
+
+    Raises
+    ------
+    InputError
+        The folder holds no result, a damaged one, or one in a later release's format.
+    """
     path = Path(folder)
     summary = read_summary(path)
     if summary["format"] > FORMAT:
