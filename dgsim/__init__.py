@@ -9,7 +9,7 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from dgsim.errors import ControllerError, DgsimError, EngineError, InputError
+from dgsim.errors import ControllerError, DgsimError, EngineError, FolderInUseError, InputError
 from dgsim.version import __version__
 
 if TYPE_CHECKING:
@@ -48,6 +48,7 @@ __all__ = [
     "DgsimError",
     "EngineError",
     "Evaluator",
+    "FolderInUseError",
     "HostingResult",
     "InputError",
     "Measurement",

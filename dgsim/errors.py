@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 
@@ -29,6 +30,25 @@ class InputError(DgsimError, ValueError):
     """
 
     exit_code = 2
+
+
+class FolderInUseError(InputError):
+    """A file in the result folder could not be replaced, so the new result was written whole to another folder.
+
+    Nothing is lost. It is an error so that a program does not go on to read the earlier result as the new one.
+
+    Attributes
+    ----------
+    folder : Path
+        The folder that holds the new result.
+    result : Result
+        The new result.
+    """
+
+    def __init__(self, message: str, folder: Path = Path(), result: Any = None) -> None:
+        super().__init__(message)
+        self.folder = folder
+        self.result = result
 
 
 class EngineError(DgsimError):

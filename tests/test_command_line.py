@@ -123,7 +123,7 @@ def test_a_saved_result_loads_whole_and_replaces_the_one_before(tmp_path):
     assert dgsim.load_result(folder).plan.empty
 
 
-def test_an_earlier_result_survives_a_failed_save_and_an_interrupted_one_is_whole(tmp_path, monkeypatch):
+def test_an_earlier_result_survives_a_failed_save(tmp_path, monkeypatch):
     first, second = (dgsim.evaluate(firm_study("ieee33"), [("6", "firm", kw)]) for kw in (100, 200))
     folder = first.save(tmp_path / "out")
     before = {path.name: path.read_bytes() for path in folder.iterdir()}
@@ -132,19 +132,6 @@ def test_an_earlier_result_survives_a_failed_save_and_an_interrupted_one_is_whol
         with pytest.raises(dgsim.InputError, match="cannot be written"):
             second.save(folder)
     assert {path.name: path.read_bytes() for path in folder.iterdir()} == before
-    move = Path.replace
-
-    def locked(path, target):
-        if path.name == "states.csv":
-            raise PermissionError(13, "Permission denied", str(target))
-        return move(path, target)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Path, "replace", locked)
-        with pytest.raises(dgsim.InputError, match="Close any program"):
-            second.save(folder)
-    loaded = dgsim.load_result(folder)
-    assert loaded.plan["kw"].tolist() == [200] and loaded.states["loss_kw"][0] == second.states["loss_kw"][0]
 
 
 def test_a_result_from_a_later_release_is_refused(tmp_path):

@@ -17,7 +17,7 @@ import dsscases
 from dgsim.cli import summaries
 from dgsim.cli.compare import compare
 from dgsim.cli.terminal import progress_bar, say, show_json, show_table, warn
-from dgsim.errors import DgsimError, InputError
+from dgsim.errors import DgsimError, FolderInUseError, InputError
 from dgsim.progress import Progress
 from dgsim.schema import ModelCheck, WeatherCheck
 
@@ -80,6 +80,10 @@ def _working(*, resumable: bool = False) -> Iterator[Progress]:
     try:
         with progress_bar() as progress:
             yield progress
+    except FolderInUseError as error:
+        summaries.show(error.result)
+        summaries.conclude(error.result, error.folder)
+        raise
     except KeyboardInterrupt:
         warn(
             "Add --resume to the same command to continue." if resumable else "Nothing was written.",
@@ -102,6 +106,7 @@ def _ready(study: Path, folder: Path) -> Study:
 
 
 def _finish(result: Result, folder: Path, succeeded: bool = True) -> None:
+    summaries.show(result)
     summaries.conclude(result, folder)
     raise typer.Exit(0 if succeeded else 1)
 
@@ -114,7 +119,6 @@ def demo(out: Out = None) -> None:
         from dgsim.jobs.demo import demo as run_demo
 
         result = run_demo(folder, progress)
-    summaries.show_plan(result)
     _finish(result, folder)
 
 
@@ -137,7 +141,6 @@ def run(
             scheduler=scheduler,
             progress=progress,
         )
-    summaries.show_plan(result)
     _finish(result, folder, result.feasible)
 
 
@@ -154,7 +157,6 @@ def evaluate(
     with _working() as progress:
         result = dgsim.evaluate(_ready(study, folder), plan, workers=workers, scheduler=scheduler, progress=progress)
         result.save(folder)
-    summaries.show_plan(result)
     _finish(result, folder, result.feasible)
 
 
@@ -177,7 +179,6 @@ def hosting(
             scheduler=scheduler,
             progress=progress,
         )
-    summaries.show_hosting(result)
     _finish(result, folder)
 
 
@@ -187,7 +188,6 @@ def _tabulate(job: str, study: Path, out: Path | None, workers: int | None, sche
         function = dgsim.scenarios if job == "scenarios" else dgsim.site_benefit
         result = function(_ready(study, folder), workers=workers, scheduler=scheduler, progress=progress)
         result.save(folder)
-    summaries.show_frame(result.table, most=200)
     _finish(result, folder, result.summary["succeeded"])
 
 
@@ -247,10 +247,6 @@ def batch(
             scheduler=scheduler,
             progress=progress,
         )
-    summaries.show_frame(result.table.drop(columns=["cause", "folder"]), most=200)
-    for model, cause in zip(result.table["model"], result.table["cause"], strict=True):
-        if cause:
-            warn(cause, model)
     _finish(result, folder, result.summary["succeeded"])
 
 

@@ -67,13 +67,15 @@ def compare(
         folder=folder,
         power_factor=power_factor,
     )
-    if out is not None:
-        result.save(out)
-    (show_json if json else _show)(result.summary)
+    try:
+        if out is not None:
+            result.save(out)
+    finally:  # the verdict is worth showing even if it could not be saved there
+        (show_json if json else _show)(result.summary)
+        for warning in result.warnings:
+            warn(warning)
     if out is not None and not json:
         say(f"\nSaved in {out}. Open {out / 'report.html'}.")
-    for warning in result.warnings:
-        warn(warning)
     if not result.passed:
         raise typer.Exit(1)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import dgsim
 from dgsim.cli.terminal import say, show_table, warn
 from dgsim.report import labels
 from dgsim.schema import Economics, FigureKey, ModelCheck, PlanSummary, Search, WeatherCheck
@@ -12,9 +13,9 @@ from dgsim.schema import Economics, FigureKey, ModelCheck, PlanSummary, Search, 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from dgsim.results.result import HostingResult, PlanResult, Result
+    from dgsim.results.result import HostingResult, PlanResult, Result, TableResult
 
-_MAX_ROWS = 20
+_MAX_ROWS, _MAX_STUDIES = 20, 200
 _BEFORE_AND_AFTER: tuple[FigureKey, ...] = (
     "loss_mwh",
     "vmin_pu",
@@ -86,6 +87,28 @@ def show_hosting(result: HostingResult) -> None:
     """Print the capacities, the smallest first if there are many."""
     table = result.hosting
     show_frame(table if len(table) <= _MAX_ROWS else table.sort_values("kw", kind="stable"), "Hosting capacity")
+
+
+def show_studies(result: TableResult) -> None:
+    """Print a row per study, and for a batch, what went wrong with each model."""
+    table = result.table
+    if "cause" not in table:
+        show_frame(table, most=_MAX_STUDIES)
+        return
+    show_frame(table.drop(columns=["cause", "folder"]), most=_MAX_STUDIES)
+    for model, cause in zip(table["model"], table["cause"], strict=True):
+        if cause:
+            warn(cause, model)
+
+
+def show(result: Result) -> None:
+    """Print the result of any job that takes a study."""
+    if isinstance(result, dgsim.PlanResult):
+        show_plan(result)
+    elif isinstance(result, dgsim.HostingResult):
+        show_hosting(result)
+    elif isinstance(result, dgsim.TableResult):
+        show_studies(result)
 
 
 def show_scores(table: pd.DataFrame) -> None:

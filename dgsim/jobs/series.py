@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import itertools
 import math
+import os
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import pandas as pd
 
-from dgsim.errors import DgsimError, InputError
+from dgsim.errors import DgsimError, FolderInUseError, InputError
 from dgsim.inputs.study.study import Study, problem
 from dgsim.jobs.hosting import hosting
 from dgsim.jobs.planning import run
@@ -20,10 +21,11 @@ from dgsim.jobs.session import Folder, StudyLike, as_study
 from dgsim.progress import Progress, silent
 from dgsim.results import record
 from dgsim.results.folder import prepare
-from dgsim.results.result import FORMAT, PlanResult, TableResult
+from dgsim.results.result import FORMAT, PlanResult, Result, TableResult
 from dgsim.schema import TableSummary
 
 _MAX_MIXED_RESOURCES = 6
+R = TypeVar("R", bound=Result)
 
 
 def scenarios(
@@ -209,6 +211,8 @@ def batch(
     ------
     InputError
         The study is wrong, no model is named, or `out` cannot be written.
+    FolderInUseError
+        Another program holds a file of the earlier summary, so the new one was written beside `out`.
     """
     study = as_study(study)
     listed = [models] if isinstance(models, str | PathLike) else list(models)
@@ -225,10 +229,11 @@ def batch(
             "scheduler": scheduler,
             "progress": _labelled(progress, f"{number}/{len(listed)} {Path(model).name}"),
         }
+        moved: list[FolderInUseError] = []
         try:
             one = study.replace(feeder={"model": model})
             if job == "run":
-                result = run(one, **options)
+                result = _even_if_moved(run, one, options, moved)
                 row |= {
                     "base_loss_mwh": _base_loss_mwh(result),
                     **_figures(result),
@@ -236,20 +241,35 @@ def batch(
                 }
                 row["cause"] = "" if result.feasible else result.answer
             else:
-                for resource, kw in hosting(one, **options).hosting.groupby("resource", sort=False)["kw"]:
+                for resource, kw in _even_if_moved(hosting, one, options, moved).hosting.groupby(
+                    "resource", sort=False
+                )["kw"]:
                     row |= {f"{resource}_{figure}_kw": kw.agg(figure) for figure in ("min", "median", "max")}
                 row["status"] = "complete"
             row["folder"] = name if out is not None else ""
+            for notice in moved:
+                row["folder"] = os.path.relpath(notice.folder, out)
+                row["cause"] = f"{row['cause']} {notice}".strip()
         except DgsimError as error:
             row["cause"] = " ".join(str(error).split())
         rows.append(row)
     table = pd.DataFrame(rows).fillna({"buses": ""})
     failed = int(table["status"].isin(["failed", "infeasible"]).sum())
     answer = f"{len(table) - failed:,} of {len(table):,} feeders gave an answer."
-    combined = _combined("batch", study, answer, [], table, None, not failed)
+    combined = _combined("batch", study, answer, [], table, None, not failed and not table["cause"].any())
     if out is not None:
         combined.save(out)
     return combined
+
+
+def _even_if_moved(job: Callable[..., R], study: Study, options: dict[str, Any], moved: list[FolderInUseError]) -> R:
+    """Return a job's result, and add to `moved` if it had to be saved beside its folder."""
+    try:
+        return job(study, **options)
+    except FolderInUseError as notice:
+        moved.append(notice)
+        result: R = notice.result
+        return result
 
 
 def _labelled(progress: Progress | None, label: str) -> Progress:

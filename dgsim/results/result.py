@@ -12,7 +12,7 @@ from typing import Any, cast
 
 import pandas as pd
 
-from dgsim.errors import InputError
+from dgsim.errors import FolderInUseError, InputError
 from dgsim.inputs.tables.table import read_written_csv, write_csv
 from dgsim.inputs.text import read_bytes
 from dgsim.results.folder import SUMMARY, locate, read_summary, write_all
@@ -82,11 +82,21 @@ class Result:
 
         Raises
         ------
+        FolderInUseError
+            Another program, such as Excel, holds one of the earlier result's files. That result stays, and the new
+            one is written whole to the error's `folder`, beside it.
         InputError
             The folder cannot be written.
         """
         path = Path(folder)
-        write_all(path, self._write)
+        written = write_all(path, self._write)
+        if written.obstacle:
+            raise FolderInUseError(
+                f"{written.obstacle}. So the new result was written whole to {written.folder}, and not to {path}. "
+                "Use it there, or close any program that has that file open and try again.",
+                written.folder,
+                self,
+            )
         return path
 
     def _write(self, folder: Path) -> None:
