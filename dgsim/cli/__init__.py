@@ -5,10 +5,10 @@ from __future__ import annotations
 import io
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, TypeVar, cast
 
 import typer
 
@@ -17,8 +17,15 @@ import dsscases
 from dgsim.cli import summaries
 from dgsim.cli.compare import compare
 from dgsim.cli.terminal import progress_bar, say, show_json, show_table, warn
-from dgsim.errors import DgsimError, InputError
+from dgsim.errors import DgsimError, FolderInUseError, InputError
 from dgsim.progress import Progress
+from dgsim.schema import ModelCheck, WeatherCheck
+
+if TYPE_CHECKING:
+    from dgsim.inputs.study.study import Study
+    from dgsim.results.result import Result
+
+Checked = TypeVar("Checked", ModelCheck, WeatherCheck)
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -73,6 +80,10 @@ def _working(*, resumable: bool = False) -> Iterator[Progress]:
     try:
         with progress_bar() as progress:
             yield progress
+    except FolderInUseError as error:
+        summaries.show(error.result)
+        summaries.conclude(error.result, error.folder)
+        raise
     except KeyboardInterrupt:
         warn(
             "Add --resume to the same command to continue." if resumable else "Nothing was written.",
@@ -85,7 +96,7 @@ def _folder(out: Path | None, study: Path, job: str = "") -> Path:
     return out or Path("-".join(filter(None, (study.stem, job, "results"))))
 
 
-def _ready(study: Path, folder: Path) -> Any:
+def _ready(study: Path, folder: Path) -> Study:
     """Read the study, and find out before any long work whether its result can be written."""
     from dgsim.results.folder import prepare
 
@@ -94,7 +105,8 @@ def _ready(study: Path, folder: Path) -> Any:
     return read
 
 
-def _finish(result: Any, folder: Path, succeeded: bool = True) -> None:
+def _finish(result: Result, folder: Path, succeeded: bool = True) -> None:
+    summaries.show(result)
     summaries.conclude(result, folder)
     raise typer.Exit(0 if succeeded else 1)
 
@@ -107,7 +119,6 @@ def demo(out: Out = None) -> None:
         from dgsim.jobs.demo import demo as run_demo
 
         result = run_demo(folder, progress)
-    summaries.show_plan(result)
     _finish(result, folder)
 
 
@@ -130,7 +141,6 @@ def run(
             scheduler=scheduler,
             progress=progress,
         )
-    summaries.show_plan(result)
     _finish(result, folder, result.feasible)
 
 
@@ -147,7 +157,6 @@ def evaluate(
     with _working() as progress:
         result = dgsim.evaluate(_ready(study, folder), plan, workers=workers, scheduler=scheduler, progress=progress)
         result.save(folder)
-    summaries.show_plan(result)
     _finish(result, folder, result.feasible)
 
 
@@ -170,7 +179,6 @@ def hosting(
             scheduler=scheduler,
             progress=progress,
         )
-    summaries.show_hosting(result)
     _finish(result, folder)
 
 
@@ -180,7 +188,6 @@ def _tabulate(job: str, study: Path, out: Path | None, workers: int | None, sche
         function = dgsim.scenarios if job == "scenarios" else dgsim.site_benefit
         result = function(_ready(study, folder), workers=workers, scheduler=scheduler, progress=progress)
         result.save(folder)
-    summaries.show_frame(result.table, most=200)
     _finish(result, folder, result.summary["succeeded"])
 
 
@@ -198,10 +205,10 @@ def sites(study: StudyFile, out: Out = None, workers: Workers = None, scheduler:
 
 @app.command()
 def screen(study: StudyFile) -> None:
-    """Rank the candidate buses by simple indices."""
+    """Rank the candidate buses by simple indices, which are estimates."""
     with _working():
         table = dgsim.screen(study)
-    summaries.show_frame(table, most=len(table))
+    summaries.show_scores(table)
 
 
 @app.command()
@@ -240,17 +247,13 @@ def batch(
             scheduler=scheduler,
             progress=progress,
         )
-    summaries.show_frame(result.table.drop(columns=["cause", "folder"]), most=200)
-    for model, cause in zip(result.table["model"], result.table["cause"], strict=True):
-        if cause:
-            warn(cause, model)
     _finish(result, folder, result.summary["succeeded"])
 
 
 app.command()(compare)
 
 
-def _show(found: dict[str, Any], as_json: bool, in_words: Any) -> None:
+def _show(found: Checked, as_json: bool, in_words: Callable[[Checked], None]) -> None:
     (show_json if as_json else in_words)(found)
     for warning in found["warnings"]:
         warn(warning)
@@ -262,7 +265,7 @@ def check(model: Model, json: Json = False) -> None:
     from dgsim.engine.workers.process import warm_up
 
     warm_up()
-    _show(dgsim.check(model), json, summaries.show_model)
+    _show(cast(ModelCheck, dgsim.check(model)), json, summaries.show_model)
 
 
 @app.command()
@@ -278,7 +281,7 @@ def weather(
     given = {key.strip(): value.strip() for key, _, value in (pair.partition("=") for pair in keys or ())}
     if "file" in given:
         raise InputError("--set file: the file is this command's argument. Leave that key out.")
-    _show(dgsim.weather(file, **given), json, summaries.show_weather)
+    _show(cast(WeatherCheck, dgsim.weather(file, **given)), json, summaries.show_weather)
 
 
 @app.command()

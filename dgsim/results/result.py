@@ -3,18 +3,29 @@
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
-from dgsim.errors import InputError
+from dgsim.errors import FolderInUseError, InputError
 from dgsim.inputs.tables.table import read_written_csv, write_csv
 from dgsim.inputs.text import read_bytes
 from dgsim.results.folder import SUMMARY, locate, read_summary, write_all
+from dgsim.schema import (
+    ComparisonSummary,
+    Economics,
+    Figures,
+    HostingSummary,
+    PlanFigures,
+    PlanSummary,
+    Summary,
+    TableSummary,
+)
 
 FORMAT = 1
 REPORT = "report.html"
@@ -23,9 +34,23 @@ _WITH_REPORT = ("run", "evaluate", "simulate", "hosting", "compare")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """`summary` is result.json, `tables` are the CSV files and `scripts` the OpenDSS files, by name."""
+    """What a job returns. `save` writes it to a folder, and `load_result` opens it again.
 
-    summary: dict[str, Any]
+    Attributes
+    ----------
+    answer : str
+        The result in a sentence or two.
+    warnings : list of str
+        What could mislead, each with its remedy.
+    summary : dict
+        The content of result.json. docs/results.md describes each key.
+    tables : mapping of str to DataFrame
+        The CSV files, by name without the ending.
+    scripts : mapping of str to bytes
+        The OpenDSS files, by name.
+    """
+
+    summary: Summary
     tables: Mapping[str, pd.DataFrame]
     scripts: Mapping[str, bytes] = field(default_factory=dict)
 
@@ -35,7 +60,7 @@ class Result:
     @property
     def answer(self) -> str:
         """The result in a sentence or two."""
-        return str(self.summary["answer"])
+        return self.summary["answer"]
 
     @property
     def warnings(self) -> list[str]:
@@ -43,9 +68,35 @@ class Result:
         return list(self.summary["warnings"])
 
     def save(self, folder: str | PathLike[str]) -> Path:
-        """Write the result folder. An earlier result there is replaced whole, or not at all."""
+        """Write the result folder. An earlier result there is replaced whole, or not at all.
+
+        Parameters
+        ----------
+        folder : path
+            It is made if need be. Files of your own in it are left alone.
+
+        Returns
+        -------
+        Path
+            The folder that was written.
+
+        Raises
+        ------
+        FolderInUseError
+            Another program, such as Excel, holds one of the earlier result's files. That result stays, and the new
+            one is written whole to the error's `folder`, beside it.
+        InputError
+            The folder cannot be written.
+        """
         path = Path(folder)
-        write_all(path, self._write)
+        written = write_all(path, self._write)
+        if written.obstacle:
+            raise FolderInUseError(
+                f"{written.obstacle}. So the new result was written whole to {written.folder}, and not to {path}. "
+                "Use it there, or close any program that has that file open and try again.",
+                written.folder,
+                self,
+            )
         return path
 
     def _write(self, folder: Path) -> None:
@@ -54,7 +105,7 @@ class Result:
         for name, content in self.scripts.items():
             (folder / name).write_bytes(content)
         if self.summary["job"] in _WITH_REPORT:
-            from dgsim.report import render  # the one import that points up: a saved result includes its page
+            from dgsim.report.document import render  # only now, as matplotlib is slow to import
 
             (folder / REPORT).write_text(render(self), encoding="utf-8")
         stored = {
@@ -64,7 +115,7 @@ class Result:
                 for name, table in self.tables.items()
             },
         }
-        text = json.dumps(self.summary | stored, indent=1, allow_nan=False)
+        text = json.dumps({**self.summary, **stored}, indent=1, allow_nan=False)
         (folder / SUMMARY).write_text(text + "\n", encoding="utf-8")
 
     def _table(self, name: str, needs: str = "") -> pd.DataFrame:
@@ -73,8 +124,35 @@ class Result:
         return self.tables[name]
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class PlanResult(Result):
-    """From `run`, `evaluate` and `simulate`. docs/results.md describes each table and key."""
+    """A plan and its effect on the feeder, from `run`, `evaluate` and `simulate`.
+
+    It also has all that a `Result` has. docs/results.md describes each table and key.
+
+    Attributes
+    ----------
+    plan : DataFrame
+        The `bus`, `resource` and nameplate `kw` of each plant.
+    feasible : bool
+        Whether the plan keeps every limit in every state.
+    loss_mwh : float
+        The loss with the plan, in MWh a year.
+    base, with_plan : dict
+        The yearly figures without the plan and with it, such as `loss_mwh`, `vmin_pu` and `max_loading`.
+    economics : dict
+        Present values in the price's currency, such as `npv`. It is empty if the study has no [economics].
+    states : DataFrame
+        A row per solved state, with its `hours` a year, its `loss_kw` and its extreme voltages in pu.
+    voltages, flows : DataFrame
+        Each voltage in pu, and each branch's A, kW and kvar, at peak load with the plan at rated output.
+    dispatch : DataFrame
+        The units running in each hour. Only an hourly study has it.
+    cash_flow : DataFrame
+        The money of each year. Only a study with a price has it.
+    """
+
+    summary: PlanSummary
 
     @property
     def plan(self) -> pd.DataFrame:
@@ -107,24 +185,25 @@ class PlanResult(Result):
         return self._table("cash_flow", " It comes with a price under [economics].")
 
     @property
-    def base(self) -> dict[str, Any]:
+    def base(self) -> Figures:
         """The feeder with no plan: loss_mwh, vmin_pu, vmax_pu, max_loading and more."""
-        return dict(self.summary["base"])
+        return self.summary["base"].copy()
 
     @property
-    def with_plan(self) -> dict[str, Any]:
+    def with_plan(self) -> PlanFigures:
         """The same figures with the plan."""
-        return dict(self.summary["with_plan"])
+        return self.summary["with_plan"].copy()
 
     @property
-    def economics(self) -> dict[str, Any]:
+    def economics(self) -> Economics:
         """npv, investment, om and more; empty without [economics]."""
-        return dict(self.summary.get("economics") or {})
+        return (self.summary.get("economics") or Economics()).copy()
 
     @property
     def loss_mwh(self) -> float:
-        """The loss per year with the plan."""
-        return float(self.summary["with_plan"]["loss_mwh"])
+        """The loss per year with the plan, in MWh; NaN if no state could be solved."""
+        loss = self.summary["with_plan"]["loss_mwh"]
+        return math.nan if loss is None else float(loss)
 
     @property
     def feasible(self) -> bool:
@@ -132,8 +211,17 @@ class PlanResult(Result):
         return bool(self.summary["with_plan"]["feasible"])
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class HostingResult(Result):
-    """From `hosting`."""
+    """The largest plant that each bus takes on its own, from `hosting`. It also has all that a `Result` has.
+
+    Attributes
+    ----------
+    hosting : DataFrame
+        A row per `bus` and `resource`, with the nameplate `kw`, and the `limit` and `element` that stop it.
+    """
+
+    summary: HostingSummary
 
     @property
     def hosting(self) -> pd.DataFrame:
@@ -141,8 +229,19 @@ class HostingResult(Result):
         return self._table("hosting")
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Result):
-    """From `compare`."""
+    """A model's solution against another tool's, from `compare`. It also has all that a `Result` has.
+
+    Attributes
+    ----------
+    passed : bool
+        Whether some voltage matched, and all that matched are within the tolerance.
+    table : DataFrame
+        A row per matched `bus` and `phase`, with both tools' voltages and the gap, in pu and in degrees.
+    """
+
+    summary: ComparisonSummary
 
     @property
     def passed(self) -> bool:
@@ -155,8 +254,17 @@ class Comparison(Result):
         return self._table("comparison")
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class TableResult(Result):
-    """From the jobs that run several studies: `scenarios`, `site_benefit` and `batch`."""
+    """Several studies side by side, from `scenarios`, `site_benefit` and `batch`. It also has all that a `Result` has.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row per study. The help of each job names its columns.
+    """
+
+    summary: TableSummary
 
     @property
     def table(self) -> pd.DataFrame:
@@ -164,7 +272,9 @@ class TableResult(Result):
         return self._table("summary")
 
 
-_KINDS: dict[str, type[Result]] = {
+AnyResult = PlanResult | HostingResult | Comparison | TableResult
+
+_KINDS: dict[str, type[AnyResult]] = {
     **dict.fromkeys(("run", "evaluate", "simulate"), PlanResult),
     **dict.fromkeys(("scenarios", "sites", "batch"), TableResult),
     "hosting": HostingResult,
@@ -172,8 +282,24 @@ _KINDS: dict[str, type[Result]] = {
 }
 
 
-def load_result(folder: str | PathLike[str]) -> Any:
-    """Open a result folder. Returns the kind of Result that was saved there."""
+def load_result(folder: str | PathLike[str]) -> AnyResult:
+    """Open a result folder, from this release or an earlier one.
+
+    Parameters
+    ----------
+    folder : path
+        A folder that a command, or a result's `save`, wrote.
+
+    Returns
+    -------
+    PlanResult, HostingResult, Comparison or TableResult
+        The kind of result that was saved there, with its `answer`, `warnings`, `summary` and `tables`.
+
+    Raises
+    ------
+    InputError
+        The folder holds no result, a damaged one, or one in a later release's format.
+    """
     path = Path(folder)
     summary = read_summary(path)
     if summary["format"] > FORMAT:
@@ -189,4 +315,4 @@ def load_result(folder: str | PathLike[str]) -> Any:
     scripts = {
         Path(name).name: read_bytes(locate(path, Path(name).name)) for name in files if name.endswith((".dss", ".toml"))
     }
-    return kind(summary, tables, scripts)
+    return kind(cast(Any, summary), tables, scripts)
