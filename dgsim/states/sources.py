@@ -16,6 +16,7 @@ from dgsim.errors import InputError, suggest
 from dgsim.inputs.study.sections import LOAD_CLASSES, LOAD_PROFILES, Module, Turbine, WeatherSection
 from dgsim.inputs.study.study import Study, problem
 from dgsim.inputs.tables.profiles import read_classes, read_profile
+from dgsim.inputs.tables.reading import Reading
 from dgsim.inputs.text import read_bytes
 from dgsim.inputs.weather.reader import read_weather
 from dgsim.resources.load import class_curve, rts_seasonal, rts_year
@@ -41,6 +42,8 @@ class Sources:
     weather: Weather | WeatherStatistics | None
     equipment: dict[int, list[tuple[Module | Turbine, float]]]  # with capacity factors, the chosen one first
     hashes: dict[str, str]
+    warnings: tuple[str, ...] = ()  # about all the files, the weather's included
+    readings: tuple[Reading, ...] = ()  # one for each series that was read
 
     @property
     def southern(self) -> bool:
@@ -91,7 +94,7 @@ def read_sources(study: Study) -> Sources:
     if problems or load is None:
         raise InputError("\n".join(problems))
     equipment = match_site(study, weather) if weather is not None else {}
-    return Sources(load, classes or {}, outputs, price, weather, equipment, hashes)
+    return Sources(load, classes or {}, outputs, price, weather, equipment, hashes, weather.warnings if weather else ())
 
 
 @lru_cache(maxsize=2)
