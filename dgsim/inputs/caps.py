@@ -1,4 +1,4 @@
-"""Limits on size, set well above real use. docs/limits.md lists them."""
+"""Limits on size, set well above real use. docs/scale.md lists them."""
 
 MAX_FILE_BYTES = 256 * 2**20
 MAX_STUDY_BYTES = 2**20
@@ -6,6 +6,7 @@ MAX_MODEL_BYTES = 2 * 2**30
 MAX_MODEL_COMMANDS = 5_000_000
 MAX_REDIRECT_DEPTH = 50
 MAX_TABLE_ROWS = 2_000_000
+MAX_TABLE_CELLS = 50_000_000
 MAX_NODES = 500_000
 MAX_STATES = 2_000_000
 MAX_SIZES = 2_000_000

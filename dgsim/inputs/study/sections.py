@@ -1,4 +1,4 @@
-"""The sections of a study, each a frozen value. docs/study-file.md is their reference."""
+"""The sections of a study, each a frozen value. Their docstrings and descriptions become docs/study-file.md."""
 
 from __future__ import annotations
 
@@ -27,20 +27,48 @@ LOAD_PROFILES = ("peak", "rts", "rts-seasonal", *LOAD_CLASSES, "model")
 class FeederSection(Section):
     """The OpenDSS model."""
 
-    model: PathText
-    commands: Names = ()
+    model: PathText = Field(
+        description="The path of a [master file](models.md), or the name of a [bundled case](cases.md)."
+    )
+    commands: Names = Field(default=(), description="OpenDSS commands to run after the model has loaded.")
 
 
 class LoadSection(Section):
-    """How the model's loads vary."""
+    """How the model's loads vary. These keys multiply the loads, on top of any `LoadMult` that the script sets.
 
-    profile: PathText = "peak"
-    levels: Annotated[tuple[NonNegative, ...], Field(min_length=1)] | None = None
-    hours: tuple[Positive, ...] | None = None
-    voltage_model: Literal["model", "constant", "residential", "commercial", "industrial"] = "model"
-    classes: PathText | None = None
-    growth: Rate = 0.0
-    years_ahead: Annotated[Whole, Field(ge=0, le=100)] = 0
+    The RTS year's 8,736 hours are weighted up to 8,760; in time order its last day repeats. Each season of
+    `"rts-seasonal"` is a quarter of the year. With southern-hemisphere weather both move by half a year.
+    """
+
+    profile: PathText = Field(
+        default="peak",
+        description='The path of a [table](files.md#profiles), or a name. `"peak"` is the loads as written, for '
+        '8,760 hours. `"rts"` is the IEEE RTS year, and `"rts-seasonal"` one RTS day per season. '
+        '`"residential"`, `"commercial"` and `"industrial"` are illustrative days. `"model"` gives each '
+        "load its own yearly or daily shape.",
+    )
+    levels: Annotated[tuple[NonNegative, ...], Field(min_length=1)] | None = Field(
+        default=None, description="Load levels to use instead of a profile, per unit of the model's load."
+    )
+    hours: tuple[Positive, ...] | None = Field(
+        default=None, description="The hours per year of each of `levels`. A single level needs none."
+    )
+    voltage_model: Literal["model", "constant", "residential", "commercial", "industrial"] = Field(
+        default="model",
+        description='How loads respond to voltage. `"model"` leaves each as written. `"constant"`, `"residential"`, '
+        '`"commercial"` or `"industrial"` applies to every load, from 0.6 to 1.4 pu.',
+    )
+    classes: PathText | None = Field(
+        default=None,
+        description="The path of a table of `bus,class`. Each listed bus's loads get their class's curve and "
+        "exponents ([features](features.md)).",
+    )
+    growth: Rate = Field(default=0.0, description="The growth of load per year, as a fraction: 0.02 is 2 %.")
+    years_ahead: Annotated[Whole, Field(ge=0, le=100)] = Field(
+        default=0,
+        description="The years of growth before the study starts. In year *y*, counted from 1, load is multiplied "
+        "by (1 + `growth`)^(`years_ahead` + *y* - 1).",
+    )
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -56,61 +84,130 @@ class LoadSection(Section):
 
 
 class WeatherSection(Section):
-    """The weather file, and what the file itself may not say."""
+    """The weather, which PV and wind need unless they have a `profile`.
 
-    file: PathText
-    latitude: Annotated[Number, Field(ge=-90, le=90)] | None = None
-    longitude: Annotated[Number, Field(ge=-180, le=180)] | None = None
-    utc_offset: Annotated[Number, Field(ge=-12, le=14)] | None = None
-    clock: Literal["local", "utc"] | None = None
-    stamps: Literal["beginning", "ending"] | None = None
-    date_order: Literal["day-first", "month-first"] | None = None
-    irradiance_unit: Literal["W/m2", "kW/m2"] | None = None
-    wind_height_m: Positive | None = None
-    temperature_c: Annotated[Number, Field(ge=-60, le=60)] | None = None
+    The keys after `file` supply or override [what the file says](files.md#what-the-file-does-not-say).
+    """
+
+    file: PathText = Field(
+        description="The path of a TMY3, EPW, NSRDB, PVGIS or NASA POWER download, a plain table, or a table of "
+        "statistics."
+    )
+    latitude: Annotated[Number, Field(ge=-90, le=90)] | None = Field(
+        default=None, description="The site's latitude, in degrees north."
+    )
+    longitude: Annotated[Number, Field(ge=-180, le=180)] | None = Field(
+        default=None, description="The site's longitude, in degrees east."
+    )
+    utc_offset: Annotated[Number, Field(ge=-12, le=14)] | None = Field(
+        default=None, description="The site's standard time, in hours ahead of UTC."
+    )
+    clock: Literal["local", "utc"] | None = Field(
+        default=None, description='Whether the times in the file are `"local"` or `"utc"`.'
+    )
+    stamps: Literal["beginning", "ending"] | None = Field(
+        default=None, description='Whether each time marks the `"beginning"` or the `"ending"` of its interval.'
+    )
+    date_order: Literal["day-first", "month-first"] | None = Field(
+        default=None, description='Whether dates such as 01/02/2024 are `"day-first"` or `"month-first"`.'
+    )
+    irradiance_unit: Literal["W/m2", "kW/m2"] | None = Field(
+        default=None, description='The unit of the irradiance: `"W/m2"` or `"kW/m2"`.'
+    )
+    wind_height_m: Positive | None = Field(default=None, description="The height of the wind measurement, in m.")
+    temperature_c: Annotated[Number, Field(ge=-60, le=60)] | None = Field(
+        default=None,
+        description="One air temperature for all hours, in °C. Where neither this nor the file gives one, 20 °C is "
+        "taken.",
+    )
 
 
 class StatesSection(Section):
     """How the year is cut into states."""
 
-    method: Literal["segments", "annual", "hourly"] = "segments"
-    final: Literal["auto", "all", "reduced"] = "auto"
-    period: Literal["auto", "day", "year"] = "auto"
-    solar_fit: Literal["beta", "two-beta", "beta-printed"] = "beta"
-    wind_fit: Literal["weibull", "rayleigh"] = "weibull"
-    bin_value: Literal["mean", "midpoint"] = "mean"
-    solar_bins: Annotated[Whole, Field(ge=1, le=1000)] = 10
-    load_bins: Annotated[Whole, Field(ge=1, le=1000)] = 9
-    wind_step_m_s: Annotated[Number, Field(ge=0.01, le=10)] = 1.0
+    method: Literal["segments", "annual", "hourly"] = Field(
+        default="segments",
+        description='`"segments"` fits distributions for 4 seasons x 24 hours ([method](method.md)), and `"annual"` '
+        'one for the year ([features](features.md)). `"hourly"` solves the hours in time order '
+        "([hourly](hourly.md)).",
+    )
+    final: Literal["auto", "all", "reduced"] = Field(
+        default="auto",
+        description='The states behind the reported figures: `"all"`, `"reduced"`, or with `"auto"` all up to a '
+        "[size](method.md#the-states-behind-the-figures).",
+    )
+    period: Literal["auto", "day", "year"] = Field(
+        default="auto",
+        description='What an hourly study solves: a `"day"` that stands for 365, or a `"year"`. `"auto"` is a day '
+        "if every input repeats daily. A day cut from a year is its mean day, which has no extremes; "
+        "the result warns of that.",
+    )
+    solar_fit: Literal["beta", "two-beta", "beta-printed"] = Field(
+        default="beta", description='The distribution fitted to irradiance: `"beta"`, `"two-beta"` or `"beta-printed"`.'
+    )
+    wind_fit: Literal["weibull", "rayleigh"] = Field(
+        default="weibull", description='The distribution fitted to wind speed: `"weibull"` or `"rayleigh"`.'
+    )
+    bin_value: Literal["mean", "midpoint"] = Field(
+        default="mean", description='The value that stands for each bin: its conditional `"mean"`, or its `"midpoint"`.'
+    )
+    solar_bins: Annotated[Whole, Field(ge=1, le=1000)] = Field(
+        default=10, description="The number of bins of irradiance."
+    )
+    load_bins: Annotated[Whole, Field(ge=1, le=1000)] = Field(
+        default=9, description='The number of bins of load, for `method = "annual"`.'
+    )
+    wind_step_m_s: Annotated[Number, Field(ge=0.01, le=10)] = Field(
+        default=1.0, description="The width of a bin of wind speed at hub height, in m/s."
+    )
 
 
 class Module(Section):
-    """A PV module's datasheet. Temperature coefficients are signed, in % per degree C."""
+    """The datasheet of a PV module of your own, for a resource's `module` to name."""
 
-    name: str
-    rated_w: Positive
-    noct_c: Annotated[Number, Field(ge=20, le=80)] = 45.0
-    voc_v: Positive | None = None
-    isc_a: Positive | None = None
-    vmpp_v: Positive | None = None
-    impp_a: Positive | None = None
-    voc_pct_per_c: Annotated[Number, Field(ge=-2, le=0)] | None = None
-    isc_pct_per_c: Annotated[Number, Field(ge=-1, le=1)] | None = None
-    power_pct_per_c: Annotated[Number, Field(ge=-2, le=0)] | None = None
+    name: str = Field(description="The name by which a resource chooses it.")
+    rated_w: Positive = Field(description="The power at standard test conditions, in W.")
+    noct_c: Annotated[Number, Field(ge=20, le=80)] = Field(
+        default=45.0, description="The nominal operating cell temperature, in °C."
+    )
+    voc_v: Positive | None = Field(
+        default=None, description="The open-circuit voltage, in V. Like the next three, it cancels in per unit."
+    )
+    isc_a: Positive | None = Field(default=None, description="The short-circuit current, in A.")
+    vmpp_v: Positive | None = Field(default=None, description="The voltage at maximum power, in V.")
+    impp_a: Positive | None = Field(default=None, description="The current at maximum power, in A.")
+    voc_pct_per_c: Annotated[Number, Field(ge=-2, le=0)] | None = Field(
+        default=None,
+        description="The signed temperature coefficient of voltage, in % per °C. The fill-factor model needs it.",
+    )
+    isc_pct_per_c: Annotated[Number, Field(ge=-1, le=1)] | None = Field(
+        default=None,
+        description="The signed temperature coefficient of current, in % per °C. The fill-factor model needs it.",
+    )
+    power_pct_per_c: Annotated[Number, Field(ge=-2, le=0)] | None = Field(
+        default=None,
+        description="The signed temperature coefficient of power, in % per °C. The power-coefficient model needs it.",
+    )
 
 
 class Turbine(Section):
-    """A wind turbine's power curve: linear, cubic, or a table of speeds and kW."""
+    """The power curve of a wind turbine of your own, for a resource's `turbine` to name."""
 
-    name: str
-    rated_kw: Positive
-    curve: Literal["linear", "cubic", "table"] = "linear"
-    cut_in_m_s: NonNegative = 3.0
-    rated_m_s: Positive = 12.0
-    cut_out_m_s: Positive = 25.0
-    hub_height_m: Positive | None = None
-    speeds_m_s: tuple[NonNegative, ...] = ()
-    power_kw: tuple[NonNegative, ...] = ()
+    name: str = Field(description="The name by which a resource chooses it.")
+    rated_kw: Positive = Field(description="The rated power, in kW.")
+    curve: Literal["linear", "cubic", "table"] = Field(
+        default="linear",
+        description='How power rises from the cut-in to the rated speed: `"linear"` or `"cubic"`. `"table"` takes '
+        "`speeds_m_s` and `power_kw` instead.",
+    )
+    cut_in_m_s: NonNegative = Field(default=3.0, description="The wind speed at which it starts, in m/s.")
+    rated_m_s: Positive = Field(default=12.0, description="The wind speed at which it reaches rated power, in m/s.")
+    cut_out_m_s: Positive = Field(default=25.0, description="The wind speed at which it stops, in m/s.")
+    hub_height_m: Positive | None = Field(default=None, description="The height of the hub, in m.")
+    speeds_m_s: tuple[NonNegative, ...] = Field(
+        default=(), description='The rising wind speeds of `curve = "table"`, in m/s.'
+    )
+    power_kw: tuple[NonNegative, ...] = Field(default=(), description="The power at each of `speeds_m_s`, in kW.")
 
     @model_validator(mode="after")
     def _curve_is_whole(self) -> Self:
@@ -135,28 +232,85 @@ _KIND_KEYS = {
 
 
 class Resource(Section):
-    """A kind of generation that the plan may place."""
+    """A kind of generation that the plan may place. Its kW are always nameplate."""
 
-    name: str
-    kind: Literal["pv", "wind", "firm"]
-    unit_kw: Annotated[tuple[Annotated[Number, Field(ge=0.01)], ...], BeforeValidator(as_tuple)] = ()
-    max_kw: Positive | None = None
-    max_share: NonNegative | None = None
-    share: Positive | None = None
-    power_factor: Annotated[Number, Field(ge=-1, le=1)] = 1.0
-    efficiency: Annotated[Number, Field(gt=0, le=1)] = 1.0
-    switching: Literal["none", "farm", "unit"] = "none"
-    profile: PathText | None = None
-    capex_per_kw: NonNegative = 0.0
-    om_per_kw_year: NonNegative = 0.0
-    module: Names = ()
-    pv_model: Literal["fill-factor", "power-coefficient"] | None = None
-    tilt_deg: Annotated[Number, Field(ge=0, le=90)] = 0.0
-    azimuth_deg: Annotated[Number, Field(ge=0, le=360)] | None = None
-    turbine: Names = ()
-    hub_height_m: Positive | None = None
-    shear: Annotated[Number, Field(ge=0, le=1)] = 1 / 7
-    dispatch: Literal["constant", "per-level"] = "constant"
+    name: str = Field(
+        default="",
+        description="Its name in the results, made of letters, digits, spaces, `_` and `-`. Without one, it is "
+        "named after its kind.",
+    )
+    kind: Literal["pv", "wind", "firm"] = Field(
+        description='The kind is `"pv"`, `"wind"` or `"firm"`, which has constant output, as biomass has.'
+    )
+    unit_kw: Annotated[tuple[Annotated[Number, Field(ge=0.01)], ...], BeforeValidator(as_tuple)] = Field(
+        default=(),
+        description="Sizes are multiples of this many kW, or sums from a list such as `[500, 850]`. Without it they "
+        "are continuous.",
+    )
+    max_kw: Positive | None = Field(default=None, description="The most kW at one bus.")
+    max_share: NonNegative | None = Field(
+        default=None, description="The most total nameplate, as a share of the peak load."
+    )
+    share: Positive | None = Field(
+        default=None,
+        description="The exact total nameplate, as a share of the peak load. Discrete sizes meet it to half a unit.",
+    )
+    power_factor: Annotated[Number, Field(ge=-1, le=1)] = Field(
+        default=1.0, description="A positive power factor supplies kvar, and a negative one absorbs them."
+    )
+    efficiency: Annotated[Number, Field(gt=0, le=1)] = Field(
+        default=1.0, description="The efficiency of converter and transformer together, from 0 to 1."
+    )
+    switching: Literal["none", "farm", "unit"] = Field(
+        default="none",
+        description='How an hourly study may switch the plant: not at all, on and off as a `"farm"`, or `"unit"` by '
+        "unit.",
+    )
+    profile: PathText | None = Field(
+        default=None,
+        description="The path of a [table](files.md#profiles) of output by hour, to use instead of the weather.",
+    )
+    capex_per_kw: NonNegative = Field(default=0.0, description="The investment per kW.")
+    om_per_kw_year: NonNegative = Field(
+        default=0.0, description="The cost of operation and maintenance per kW in the first year."
+    )
+    module: Names = Field(
+        default=(),
+        description='For PV, a name from the [catalogue](features.md) or `[[module]]`. A list, or `"best"`, chooses '
+        'by capacity factor. Without it, the module is `"generic"`.',
+    )
+    pv_model: Literal["fill-factor", "power-coefficient"] | None = Field(
+        default=None,
+        description='For PV, the `"fill-factor"` or the `"power-coefficient"` model. Without it, the datasheet '
+        "decides.",
+    )
+    tilt_deg: Annotated[Number, Field(ge=0, le=90)] = Field(
+        default=0.0, description="For PV, the tilt of the array from horizontal, in degrees."
+    )
+    azimuth_deg: Annotated[Number, Field(ge=0, le=360)] | None = Field(
+        default=None,
+        description="For PV, the direction that the array faces, in degrees clockwise from north. Without it, the "
+        "array faces the equator.",
+    )
+    turbine: Names = Field(
+        default=(),
+        description='For wind, a name from the [catalogue](features.md) or `[[turbine]]`. A list, or `"best"`, '
+        'chooses by capacity factor. Without it, the turbine is `"generic"`.',
+    )
+    hub_height_m: Positive | None = Field(
+        default=None,
+        description="For wind, the height of the hub, in m. Without it, the turbine's own is used: 80 m for the "
+        "generic one. A turbine with none takes the wind as measured.",
+    )
+    shear: Annotated[Number, Field(ge=0, le=1)] = Field(
+        default=1 / 7,
+        description="For wind, the exponent of the power law that raises the speed to hub height. The default is 1/7.",
+    )
+    dispatch: Literal["constant", "per-level"] = Field(
+        default="constant",
+        description='For firm plants, output is `"constant"`, or with `"per-level"` it is chosen for each of '
+        '`load.levels`. The methods `"brute-force"` and `"analytical"` cannot do that.',
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -196,9 +350,15 @@ class Resource(Section):
 
 
 class EconomicsSection(Section):
-    """The horizon and the money."""
+    """The horizon and the money. With this table, a study's yearly figures are the mean over the horizon."""
 
-    years: Annotated[Whole, Field(ge=1, le=100)] = 20
-    discount_rate: Rate = 0.05
-    escalation: Rate = 0.0
-    price: Number | PathText | None = None
+    years: Annotated[Whole, Field(ge=1, le=100)] = Field(default=20, description="The length of the horizon, in years.")
+    discount_rate: Rate = Field(default=0.05, description="The discount rate per year, as a fraction: 0.05 is 5 %.")
+    escalation: Rate = Field(
+        default=0.0, description="The yearly rise of the price and of operation and maintenance, as a fraction."
+    )
+    price: Number | PathText | None = Field(
+        default=None,
+        description="The price of energy per kWh: a number, or the path of a [table](files.md#profiles) by hour. "
+        "Export earns it too.",
+    )

@@ -51,22 +51,65 @@ _PATH_KEYS = {
 
 
 class Study(Section):
-    """What to study. The fields are the tables of the study file; see docs/study-file.md.
+    """What to study: a feeder, the generation that may be placed on it, and what must hold.
 
-    Paths given as keywords are relative to the working folder. Bad input raises InputError.
+    Each keyword is a table of the study file, given as a dict of its keys; docs/study-file.md describes every
+    key, with its unit and default. Paths are relative to the working folder. A study is frozen: `replace`
+    returns a changed copy.
+
+    Parameters
+    ----------
+    feeder : dict
+        The OpenDSS model, as in ``{"model": "ieee33"}``.
+    resource : list of dict
+        The 1 to 20 kinds of generation that the plan may place, as in ``[{"kind": "firm", "unit_kw": 100}]``.
+    load : dict, optional
+        How the model's loads vary. By default they stay as written for 8,760 hours.
+    weather : dict, optional
+        The weather file, which PV and wind need unless they have a profile.
+    states : dict, optional
+        How the year is cut into states. By default, into 4 seasons of 24 hours.
+    limits : dict, optional
+        What must hold in every state. By default, 0.95 to 1.05 pu and each element's normal rating.
+    hosting : dict, optional
+        Further criteria of hosting capacity.
+    economics : dict, optional
+        The horizon in years, the discount rate and the price of energy.
+    search : dict, optional
+        What is sought, and how. By default, the least energy loss.
+    module, turbine : list of dict, optional
+        PV modules and wind turbines of your own.
+
+    Returns
+    -------
+    Study
+        The checked study, with one attribute for each table. The files that it names are read when it is run.
+
+    Raises
+    ------
+    InputError
+        If a key is unknown, missing, out of range or at odds with another. The message has a line for each problem.
+
+    Examples
+    --------
+    >>> study = Study(feeder={"model": "ieee33"}, resource=[{"kind": "firm"}], search={"sites": 1})
+    >>> study.limits.vmax_pu
+    1.05
     """
 
-    feeder: FeederSection
-    resource: Annotated[tuple[Resource, ...], Field(min_length=1, max_length=20)]
-    load: LoadSection = Field(default_factory=LoadSection)
-    weather: WeatherSection | None = None
-    states: StatesSection = Field(default_factory=StatesSection)
-    limits: LimitsSection = Field(default_factory=LimitsSection)
-    hosting: HostingSection = Field(default_factory=HostingSection)
-    economics: EconomicsSection | None = None
-    search: SearchSection = Field(default_factory=SearchSection)
-    module: tuple[Module, ...] = ()
-    turbine: tuple[Turbine, ...] = ()
+    feeder: FeederSection = Field(description="The OpenDSS model.")
+    resource: Annotated[tuple[Resource, ...], Field(min_length=1, max_length=20)] = Field(
+        description="The kinds of generation that the plan may place."
+    )
+    load: LoadSection = Field(default_factory=LoadSection, description="How the model's loads vary.")
+    weather: WeatherSection | None = Field(default=None, description="The weather at the site.")
+    states: StatesSection = Field(default_factory=StatesSection, description="How the year is cut into states.")
+    limits: LimitsSection = Field(default_factory=LimitsSection, description="What must hold in every state.")
+    hosting: HostingSection = Field(default_factory=HostingSection, description="Further criteria of hosting capacity.")
+    economics: EconomicsSection | None = Field(default=None, description="The horizon and the money.")
+    search: SearchSection = Field(default_factory=SearchSection, description="What is sought, and how.")
+    module: tuple[Module, ...] = Field(default=(), description="PV modules of your own.")
+    turbine: tuple[Turbine, ...] = Field(default=(), description="Wind turbines of your own.")
 
     _file: Path | None = PrivateAttr(None)
     _folder: Path = PrivateAttr(default_factory=Path.cwd)
@@ -83,7 +126,23 @@ class Study(Section):
 
     @classmethod
     def from_file(cls, path: str | PathLike[str]) -> Self:
-        """Read a study file. Its paths are relative to its own folder."""
+        """Read a study file.
+
+        Parameters
+        ----------
+        path : str or path
+            A TOML file, as docs/study-file.md describes. The paths in it are relative to its own folder.
+
+        Returns
+        -------
+        Study
+            The checked study.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be read, is not TOML, or has a wrong key. The message names the file and the key.
+        """
         file = Path(path).absolute()
         fields = _parse(read_text(file, MAX_STUDY_BYTES), file)
         try:
@@ -96,7 +155,21 @@ class Study(Section):
     def replace(self, **sections: Any) -> Self:
         """Return a copy with keys changed, as in `study.replace(search={"sites": 2})`.
 
-        A mapping changes only the keys that it names; anything else replaces the whole section.
+        Parameters
+        ----------
+        **sections : dict, list or None
+            The tables to change, by name. A dict changes only the keys that it names. Anything else, such as a
+            list of resources, replaces the whole table. New paths are relative to the working folder.
+
+        Returns
+        -------
+        Study
+            The checked copy. This study stays as it is.
+
+        Raises
+        ------
+        InputError
+            If the changed study has a key that is unknown, out of range or at odds with another.
         """
         fields = self.model_dump(exclude_unset=True)
         for name, change in sections.items():
@@ -199,7 +272,7 @@ def _explain(error: ValidationError) -> Iterator[str]:
 
 def _key_at(place: tuple[int | str, ...]) -> tuple[str, list[str]]:
     """Return the dotted key of an error's place, and the keys that its table knows."""
-    section = _section_type(str(place[0]))
+    section = section_type(str(place[0]))
     key = str(place[0])
     if section is None:
         return key, list(Study.model_fields)
@@ -210,7 +283,8 @@ def _key_at(place: tuple[int | str, ...]) -> tuple[str, list[str]]:
     return key, list(section.model_fields)
 
 
-def _section_type(name: str) -> type[BaseModel] | None:
+def section_type(name: str) -> type[BaseModel] | None:
+    """Return the class of one of the study's tables, or None if there is no such table."""
     field = Study.model_fields.get(name)
     options = (field.annotation, *typing.get_args(field.annotation)) if field else ()
     return next((o for o in options if isinstance(o, type) and issubclass(o, BaseModel)), None)
@@ -218,7 +292,7 @@ def _section_type(name: str) -> type[BaseModel] | None:
 
 def _nearest_key(word: str, known: list[str]) -> str:
     for name in Study.model_fields:
-        section = _section_type(name)
+        section = section_type(name)
         if section is not None and word in section.model_fields:
             return f"{suggest(word, known)} There is a key of that name under [{name}]."
     return suggest(word, known) or f" The keys here are {', '.join(known)}."

@@ -18,11 +18,10 @@ from pathlib import Path
 from typing import Any
 
 from dgsim.errors import InputError
-from dgsim.inputs.caps import MAX_FILE_BYTES, MAX_TABLE_ROWS
+from dgsim.inputs.caps import MAX_FILE_BYTES, MAX_TABLE_CELLS, MAX_TABLE_ROWS
 from dgsim.inputs.tables.csv_out import restore
 from dgsim.inputs.text import decode, read_bytes
 
-MAX_TABLE_CELLS = 50_000_000
 _SAMPLE_LINES = 300
 _END = "\uffff"
 _INVISIBLE = dict.fromkeys([0xFEFF, 0x200B, 0x200E, 0x200F, 0x2060])
