@@ -9,6 +9,7 @@ _DESCRIPTIONS = {
     "ieee33-kashem": "Kashem's variant of ieee33, with a weaker branch 7-8",
     "ieee69": "Baran-Wu 69-bus feeder: 12.66 kV, balanced, 3.8 MW",
     "rural41": "Synthetic rural network after Atwa et al.: 41 buses, 27.6 kV, balanced, 15.4 MW",
+    "suburban": "Synthetic suburban feeder with controls and protection: 166 buses, 12.47 kV, unbalanced, 6.3 MW",
     "urban404": "Synthetic urban network after Shawon et al.: 404 buses, 25 kV, unbalanced, 12.3 MW",
 }
 

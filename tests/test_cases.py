@@ -11,11 +11,14 @@ import opendssdirect
 import pytest
 from pytest import approx
 
+import dgsim
 import dsscases
 from dgsim.resources.load import VOLTAGE_EXPONENTS, rts_seasonal, rts_year
 
 BUSES = {"ieee33": 33, "ieee33-kashem": 33, "ieee69": 69, "rural41": 41, "urban404": 404}
-SYNTHETIC = ("rural41", "urban404")
+CALIBRATED = ("rural41", "urban404")
+SYNTHETIC = (*CALIBRATED, "suburban")
+CASES = [*BUSES, "suburban"]
 FIVE_YEARS = 1.014**5
 
 
@@ -74,7 +77,7 @@ def ends(dss):
 
 def test_every_folder_is_listed_and_described():
     folders = {master.parent.name for master in Path(dsscases.__file__).parent.glob("*/Master.dss")}
-    assert set(dsscases.names()) == folders == set(BUSES)
+    assert set(dsscases.names()) == folders == set(CASES)
     for name in dsscases.names():
         title = dsscases.path(name).read_text(encoding="ascii").splitlines()[0]
         assert ("SYNTHETIC" in title) == ("Synthetic" in dsscases.describe(name)) == (name in SYNTHETIC)
@@ -113,7 +116,7 @@ def test_ieee33_on_the_rts_year(load):
 
 
 @pytest.mark.parametrize("name", BUSES)
-def test_each_case_is_radial_with_a_stiff_source_and_constant_power_loads(load, name):
+def test_each_case_without_controls_is_radial_with_a_stiff_source_and_constant_power_loads(load, name):
     dss = load(name)
     assert sorted(map(int, dss.Circuit.AllBusNames())) == list(range(1, BUSES[name] + 1))
     assert dss.Lines.Count() == BUSES[name] - 1
@@ -123,7 +126,7 @@ def test_each_case_is_radial_with_a_stiff_source_and_constant_power_loads(load, 
     assert dss.Bus.puVmagAngle()[::2] == approx([1, 1, 1], abs=1e-7)
 
 
-@pytest.mark.parametrize("name", BUSES)
+@pytest.mark.parametrize("name", CASES)
 def test_limits_at_peak(load, name):
     dss = load(name)
     solve(dss, FIVE_YEARS if name == "urban404" else 1.0)
@@ -133,18 +136,18 @@ def test_limits_at_peak(load, name):
         assert 0.95 < min(dss.Circuit.AllBusMagPu()) < max(dss.Circuit.AllBusMagPu()) < 1.05
 
 
-@pytest.mark.parametrize("name", BUSES)
+@pytest.mark.parametrize("name", CASES)
 def test_no_lines_cross_on_the_map(load, name):
     dss = load(name)
     at = places(dss)
     assert len(set(at.values())) == len(at)
-    # Lines run along the axes, so two meet exactly where their bounding boxes do.
-    boxes = [({a, b}, *map(sorted, zip(at[a], at[b], strict=True))) for a, b in ends(dss)]
+    # Lines other than service drops run along the axes, so two meet exactly where their bounding boxes do.
+    boxes = [({a, b}, *map(sorted, zip(at[a], at[b], strict=True))) for a, b in ends(dss) if "s" not in b]
     for (buses, x, y), (others, u, v) in itertools.combinations(boxes, 2):
         assert buses & others or x[1] < u[0] or u[1] < x[0] or y[1] < v[0] or v[1] < y[0]
 
 
-@pytest.mark.parametrize("name", SYNTHETIC)
+@pytest.mark.parametrize("name", CALIBRATED)
 def test_two_feeders_leave_the_substation_and_lines_are_as_long_as_drawn(load, name):
     dss = load(name)
     at, lines = places(dss), ends(dss)
@@ -185,6 +188,100 @@ def test_rural41_meets_atwas_figures(load):
     assert max(line.NormAmps() for line in dss.Lines) == 300
     assert dss.Circuit.NumNodes() == 3 * 41
     assert annual_mwh(dss, rts_seasonal()) == approx(1676.23, rel=0.05)
+
+
+def positions(dss):
+    """Return the four regulators' taps, then whether the switched capacitor is on."""
+    dss.Capacitors.Name("switched")
+    return [*(regulator.TapNumber() for regulator in dss.RegControls), dss.Capacitors.States()[0]]
+
+
+def nothing_tripped(dss):
+    return not any(dss.CktElement.IsOpen(1, 0) for _ in dss.Lines)
+
+
+def highest_loading(dss):
+    return max(dss.PDElements.AllPctNorm(False)) / 100
+
+
+def test_suburban_holds_a_utilitys_equipment_and_is_unbalanced(load):
+    dss = load("suburban")
+    solve(dss)
+    assert 100 <= dss.Circuit.NumBuses() <= 200 and dss.Topology.NumIsolatedLoads() == 0
+    # Radial: one line or transformer feeds each bus, but for the bank of three regulators.
+    assert dss.Lines.Count() + dss.Transformers.Count() - 2 == dss.Circuit.NumBuses() - 1
+    assert [kind.Count() for kind in (dss.RegControls, dss.CapControls, dss.Reclosers, dss.Relays)] == [4, 1, 1, 1]
+    assert sum(transformer.NumWindings() == 3 for transformer in dss.Transformers) == 6
+    three_phase = {line.Bus2() for line in dss.Lines if line.Phases() == 3}
+    heads = {f"line.{line.Name()}" for line in dss.Lines if line.Phases() == 1 and line.Bus1()[:-2] in three_phase}
+    assert {fuse.MonitoredObj().lower() for fuse in dss.Fuses} == heads != set()
+    dss.Lines.Name("2_3")
+    amps = np.array(dss.CktElement.CurrentsMagAng()[:6:2])
+    assert 0.03 < np.abs(amps / amps.mean() - 1).max() < 0.15
+
+
+def test_suburbans_fault_level_is_that_of_its_source_and_transformer(load):
+    dss = load("suburban")
+    for command in ("Set ControlMode=off", "BatchEdit Load..* enabled=no", "BatchEdit Capacitor..* enabled=no"):
+        dss.Text.Command(command)
+    dss.Text.Command("New Fault.bolted bus1=2 phases=3 r=1e-5")
+    solve(dss)
+    # In ohms at 12.47 kV: 900 MVA with an X/R of 5, and 0.5 + j7.5 % on 7.5 MVA.
+    ohms = 12.47**2 * ((1 + 5j) / abs(1 + 5j) / 900 + (0.005 + 0.075j) / 7.5)
+    dss.Circuit.SetActiveElement("Fault.bolted")
+    assert dss.CktElement.CurrentsMagAng()[0] == approx(12470 / math.sqrt(3) / abs(ohms), rel=0.002)
+
+
+def test_suburban_settles_within_its_limits_at_any_load(load):
+    for level in np.linspace(0.2, 1.2, 21):
+        dss = load("suburban")
+        solve(dss, level)
+        settled = positions(dss)
+        solve(dss, level)
+        assert positions(dss) == settled and nothing_tripped(dss) and highest_loading(dss) < 1, level
+        assert 0.95 < min(dss.Circuit.AllBusMagPu()) < max(dss.Circuit.AllBusMagPu()) < 1.05, level
+
+
+def test_suburbans_controls_move_and_hold_its_limits_through_a_year(load):
+    dss = load("suburban")
+    at, volts = [], []
+    for level in rts_year():
+        solve(dss, level)
+        at.append(positions(dss))
+        volts.append(dss.Circuit.AllBusMagPu())
+    assert 0.95 < np.min(volts) < np.max(volts) < 1.05 and nothing_tripped(dss)
+    steps_a_day = np.abs(np.diff(at, axis=0)).sum(axis=0) / 364
+    assert steps_a_day.min() > 0.5 and steps_a_day.max() < 12 and np.abs(at).max() < 16
+
+
+@pytest.mark.parametrize(("level", "pf"), [(0.3, 1), (0.3, -0.95), (1.0, 0.95)])
+def test_five_megawatts_on_any_three_phase_line_of_suburban_trip_nothing(load, level, pf):
+    for bus in [line.Bus2() for line in load("suburban").Lines if line.Phases() == 3]:
+        dss = load("suburban")
+        dss.Text.Command(f"New Generator.plant bus1={bus} kv=12.47 kw=5000 pf={pf} vminpu=0.5 vmaxpu=1.5")
+        solve(dss, level)
+        assert nothing_tripped(dss), bus
+
+
+@pytest.mark.parametrize("kind", ["Fuses", "Reclosers", "Relays"])
+def test_suburbans_protection_clears_a_fault_behind_it(load, kind):
+    dss = load("suburban")
+    devices = getattr(dss, kind)
+    devices.First()
+    line = devices.MonitoredObj()
+    dss.Circuit.SetActiveElement(line)
+    dss.Text.Command(f"New Fault.ground bus1={dss.CktElement.BusNames()[1]} phases=1 r=0.01")
+    # The regulators would otherwise chase the fault's voltage.
+    dss.Text.Command("BatchEdit RegControl..* enabled=no")
+    solve(dss)
+    dss.Circuit.SetActiveElement(line)
+    assert dss.CktElement.IsOpen(1, 0)
+
+
+def test_check_finds_nothing_wrong_with_suburban(load):
+    found = dgsim.check("suburban")
+    assert found["warnings"] == [] and found["suits_a_year"]
+    assert found["loss_kw"] == approx(solve(load("suburban")), rel=1e-5)
 
 
 def test_the_script_makes_the_committed_feeders(tmp_path):

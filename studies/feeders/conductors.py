@@ -19,6 +19,7 @@ class Wire(NamedTuple):
     amps: int
 
 
+ACSR_336 = Wire("336.4 kcmil ACSR", 0.306, 0.0244, 0.721, 530)
 ACSR_4_0 = Wire("4/0 ACSR", 0.592, 0.00814, 0.563, 340)
 ACSR_1_0 = Wire("1/0 ACSR", 1.12, 0.00446, 0.398, 230)
 ACSR_2 = Wire("#2 ACSR", 1.69, 0.00418, 0.316, 180)

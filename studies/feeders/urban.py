@@ -5,10 +5,10 @@ from __future__ import annotations
 import itertools
 import math
 import random
-from dataclasses import dataclass
 
 from conductors import ACSR_1_0, ACSR_2, ACSR_4_0, overhead
 from radial import Bus, files, pick
+from streets import STEPS, SUBSTATION, Cell, Site, outward, streets, walk
 
 HEADER = """\
 SYNTHETIC urban network: 404 buses, two feeders, 25 kV (14.4 kV to neutral), unbalanced, 12,288 kW
@@ -44,9 +44,6 @@ LINECODES = (
     overhead("lateral", ACSR_2, 1),
 )
 
-Cell = tuple[int, int]
-STEPS = {"N": (0, 1), "E": (1, 0), "S": (0, -1), "W": (-1, 0)}
-SUBSTATION = (0, 0)
 # Three-phase routes: start, heading, spans, blocks to a span, line code. Spans of several blocks run
 # express through streets that other feeders serve, and carry no load.
 ROUTES = (
@@ -67,22 +64,12 @@ ROUTES = (
     ((-28, -12), "N", 8, 1, "branch"),
     ((-33, -12), "S", 6, 1, "branch"),
 )
-REACH = 50  # blocks from the substation that the street grid covers
-
-
-@dataclass(frozen=True)
-class Site:
-    """A street corner that the network reaches."""
-
-    parent: Cell
-    linecode: str
-    kva: float = 0.0
 
 
 def build() -> dict[str, str]:
     """Return the case's text by file name."""
     rng = random.Random(SEED)
-    x_m, y_m = _streets(rng), _streets(rng)
+    x_m, y_m = streets(rng, BLOCK_M), streets(rng, BLOCK_M)
     sites, taps = _three_phase(rng)
     laterals = _add_laterals(rng, sites, taps)
     three_phase_kw = KW_PER_KVA * math.fsum(s.kva for s in sites.values() if s.linecode != "lateral")
@@ -94,7 +81,7 @@ def build() -> dict[str, str]:
         kw_per_kva[phase] = kw / math.fsum(sites[cell].kva for cell in phases if phases[cell] == phase)
     kvar_per_kw = sum(PHASE_KVAR.values()) / sum(PHASE_KW.values())
 
-    numbers = {cell: number for number, cell in enumerate(_outward(sites, SUBSTATION), start=1)}
+    numbers = {cell: number for number, cell in enumerate(outward(sites, SUBSTATION), start=1)}
     buses = [Bus(1, None, 0, 0)]
     for cell in list(numbers)[1:]:
         site, on = sites[cell], phases.get(cell)
@@ -102,12 +89,6 @@ def build() -> dict[str, str]:
         place = x_m[cell[0]], y_m[cell[1]]
         buses.append(Bus(numbers[cell], numbers[site.parent], *place, site.linecode, on, kw, kw * kvar_per_kw))
     return files("urban404", HEADER, 25, LINECODES, buses)
-
-
-def _streets(rng: random.Random) -> dict[int, int]:
-    """Return each street's distance from the substation in metres, by its number. Blocks differ in size."""
-    metres = [0, *itertools.accumulate(BLOCK_M + pick(rng, range(-40, 41, 5)) for _ in range(2 * REACH))]
-    return {i - REACH: m - metres[REACH] for i, m in enumerate(metres)}
 
 
 def _three_phase(rng: random.Random) -> tuple[dict[Cell, Site], list[tuple[Cell, Cell]]]:
@@ -133,7 +114,7 @@ def _add_laterals(rng: random.Random, sites: dict[Cell, Site], taps: list[tuple[
     laterals = []
     for tap, step in sorted(taps, key=lambda _: rng.random()):
         room = BUSES - 1 - len(sites)
-        cells = _walk(rng, sites, tap, step, min(pick(rng, range(4, 10)), room))
+        cells = walk(rng, sites, tap, step, min(pick(rng, range(4, 10)), room))
         if cells and len(cells) >= min(3, room):
             for parent, cell in itertools.pairwise([tap, *cells]):
                 sites[cell] = Site(parent, "lateral", pick(rng, ONE_PHASE_KVA))
@@ -143,29 +124,6 @@ def _add_laterals(rng: random.Random, sites: dict[Cell, Site], taps: list[tuple[
     return laterals
 
 
-def _walk(rng: random.Random, sites: dict[Cell, Site], start: Cell, step: Cell, spans: int) -> list[Cell]:
-    """Follow a street for up to `spans` blocks, turning at most once and keeping a block from other lines."""
-    cells: list[Cell] = []
-    here, turned = start, False
-    while len(cells) < spans:
-        headings = [step]
-        if len(cells) >= 2 and not turned:
-            side = pick(rng, (1, -1))
-            headings += [(side * step[1], side * step[0]), (-side * step[1], -side * step[0])]
-        clear = [(dx, dy) for dx, dy in headings if _is_clear(sites, (here[0] + dx, here[1] + dy), here)]
-        if not clear:
-            break
-        turned, step = turned or clear[0] != step, clear[0]
-        here = (here[0] + step[0], here[1] + step[1])
-        cells.append(here)
-    return cells
-
-
-def _is_clear(sites: dict[Cell, Site], cell: Cell, parent: Cell) -> bool:
-    around = [cell, *((cell[0] + dx, cell[1] + dy) for dx, dy in STEPS.values())]
-    return all(other == parent or other not in sites for other in around)
-
-
 def _assign_phases(sites: dict[Cell, Site], laterals: list[list[Cell]], wanted_kw: dict[int, float]) -> dict[Cell, int]:
     """Give each lateral to the phase that is furthest below its share, as a planner would.
 
@@ -173,17 +131,9 @@ def _assign_phases(sites: dict[Cell, Site], laterals: list[list[Cell]], wanted_k
     """
     kva = dict.fromkeys(wanted_kw, 0.0)
     phases = {}
-    order = _outward(sites, SUBSTATION)
+    order = outward(sites, SUBSTATION)
     for cells in sorted(laterals, key=lambda cells: -order.index(cells[0])):
         phase = min(kva, key=lambda p: kva[p] / wanted_kw[p])
         kva[phase] += math.fsum(sites[cell].kva for cell in cells)
         phases.update(dict.fromkeys(cells, phase))
     return phases
-
-
-def _outward(sites: dict[Cell, Site], start: Cell) -> list[Cell]:
-    """List cells depth first, side lines before the line that they leave, so numbers rise along a trunk."""
-    children = [cell for cell, site in sites.items() if site.parent == start]
-    if start != SUBSTATION:
-        children.reverse()
-    return [start, *(cell for child in children for cell in _outward(sites, child))]
