@@ -4,6 +4,8 @@
     python bootstrap.py test [pytest's arguments]
     python bootstrap.py lint
 
+The tests marked slow are left out. Add -m "slow or not slow" to run them too, or -m slow to run only them.
+
 It needs only Python 3.11 or later with pip. The environment is .venv beside this file, or the folder
 that DGSIM_VENV names.
 """
@@ -47,7 +49,7 @@ def main() -> int:
     if job == "demo":
         return subprocess.run([python, "-m", "dgsim", "demo", *more]).returncode
     steps = (
-        [["pytest", "-n", "2", *more]]
+        [["pytest", "-n", "2", "-m", "not slow", *more]]
         if job == "test"
         else [["ruff", "check"], ["ruff", "format", "--check"], ["mypy"]]
     )

@@ -1,5 +1,6 @@
 """Small synthetic feeders for the tests, and plain OpenDSS to check dgsim against."""
 
+import os
 import random
 from pathlib import Path
 
@@ -9,8 +10,8 @@ import pytest
 
 import dgsim
 
-SHARED = Path(__file__).parents[2] / "shared" / "data"
-needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the shared data folder is absent")
+_NAMED = os.environ.get("DGSIM_TEST_DATA", "")
+DATA = Path(_NAMED).absolute()
 
 TOY = """\
 Clear
@@ -35,6 +36,12 @@ New RegControl.reg transformer=reg winding=2 vreg=122 band=2 ptratio=52.92 ctpri
 opendssdirect.Basic.AllowChangeDir(False)
 _engine = opendssdirect.NewContext()
 _engine.Basic.AllowEditor(False)
+
+
+def needs_data(part):
+    """Return a mark that skips a test unless DGSIM_TEST_DATA holds a folder or file, such as "feeders/ckt5"."""
+    why = f"{DATA} has no {part}" if _NAMED else f"DGSIM_TEST_DATA does not name a folder with {part}"
+    return pytest.mark.skipif(not (_NAMED and (DATA / part).exists()), reason=f"{why}; see docs/test-data.md")
 
 
 def toy(folder, extra="", name="master.dss", bases=BASES):

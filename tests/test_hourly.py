@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from feeders import REGULATOR, SHARED, column, firm_study, generator, loss_kw, needs_shared, plain, toy, voltages
+from feeders import DATA, REGULATOR, column, firm_study, generator, loss_kw, needs_data, plain, toy, voltages
 
 import dgsim
 from dgsim.resources.load import rts_year
@@ -60,9 +60,9 @@ def test_taps_capacitors_and_storage_carry_over_as_in_opendss(tmp_path):
         assert result.with_plan["capacitor_operations"] == 365 * np.abs(np.diff(steps)).sum() > 0
 
 
-@needs_shared
+@needs_data("feeders/ieee/123Bus")
 def test_a_year_on_ieee_123_matches_opendss_yearly_mode():
-    master = SHARED / "feeders" / "ieee" / "123Bus" / "IEEE123Master.dss"
+    master = DATA / "feeders" / "ieee" / "123Bus" / "IEEE123Master.dss"
     year = np.concatenate([rts_year(), rts_year()[-24:]])
     expected = sum(loss_kw(dss) for dss in in_order(master, year)) / 1000
     result = dgsim.simulate(firm_study(master, load={"profile": "rts"}), [])

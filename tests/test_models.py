@@ -9,7 +9,7 @@ import numpy as np
 import opendssdirect
 import psutil
 import pytest
-from feeders import BASES, REGULATOR, SHARED, TOY, firm_study, loss_kw, mean_kw, needs_shared, plain, toy, voltages
+from feeders import BASES, DATA, REGULATOR, TOY, firm_study, loss_kw, mean_kw, needs_data, plain, toy, voltages
 
 import dgsim
 from dgsim.inputs import caps
@@ -318,10 +318,13 @@ FEEDERS = {
 }
 
 
-@needs_shared
-@pytest.mark.parametrize("name", FEEDERS)
+def public(name):
+    return pytest.param(name, marks=[needs_data(f"feeders/{name}"), *[pytest.mark.slow] * ("ckt5" in name)])
+
+
+@pytest.mark.parametrize("name", [public(name) for name in FEEDERS])
 def test_public_feeders_give_a_plan_that_plain_opendss_confirms(tmp_path, name):
-    master = SHARED / "feeders" / name
+    master = DATA / "feeders" / name
     result = dgsim.run(firm_study(master, search={"sites": 2}))
     assert (result.summary["feeder"]["nodes"], round(result.base["loss_mwh"] / 8.76, 2)) == FEEDERS[name]
     assert result.feasible and result.loss_mwh < 0.9 * result.base["loss_mwh"]
@@ -330,9 +333,9 @@ def test_public_feeders_give_a_plan_that_plain_opendss_confirms(tmp_path, name):
         assert loss_kw(plain(master, f'redirect "{tmp_path / "plan.dss"}"')) == pytest.approx(mean_kw(result), rel=5e-4)
 
 
-@needs_shared
-def test_every_shared_trap_is_studied_or_refused_and_its_folder_unchanged():
-    before = contents(SHARED / "traps")
+@needs_data("traps")
+def test_every_trap_is_studied_or_refused_and_its_folder_unchanged():
+    before = contents(DATA / "traps")
     refused = {}
     for master in sorted(p for p in before if p.suffix == ".dss" and p.parent.name != "parts"):
         try:
@@ -341,4 +344,4 @@ def test_every_shared_trap_is_studied_or_refused_and_its_folder_unchanged():
         except dgsim.DgsimError as error:
             refused[master.name] = str(error)
     assert sorted(refused) == ["cap_cmatrix.dss", "hunting.dss"]
-    assert contents(SHARED / "traps") == before
+    assert contents(DATA / "traps") == before

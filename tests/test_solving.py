@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 from feeders import (
+    DATA,
     REGULATOR,
-    SHARED,
     column,
     firm_study,
     generator,
     loss_kw,
     mean_kw,
-    needs_shared,
+    needs_data,
     plain,
     toy,
     voltages,
@@ -220,9 +220,10 @@ def test_the_models_own_shapes_give_the_loss_of_opendss_yearly_mode(tmp_path, fi
     assert (result.summary["states"]["solved"] < 150) == (final == "reduced")
 
 
-@needs_shared
+@pytest.mark.slow
+@needs_data("feeders/ckt5")
 def test_ckt5_on_its_own_shapes_is_within_half_a_percent_of_yearly_mode():
-    master = SHARED / "feeders" / "ckt5" / "Master_ckt5.dss"
+    master = DATA / "feeders" / "ckt5" / "Master_ckt5.dss"
     result = dgsim.evaluate(firm_study(master, load={"profile": "model"}, states={"final": "reduced"}), [])
     assert result.loss_mwh == pytest.approx(CKT5_YEARLY_MWH, rel=5e-3)
 

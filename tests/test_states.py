@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from feeders import REGULATOR, SHARED, column, firm_study, generator, loss_kw, needs_shared, plain, toy
+from feeders import DATA, REGULATOR, column, firm_study, generator, loss_kw, needs_data, plain, toy
 
 import dgsim
 import dsscases
@@ -141,8 +141,8 @@ def test_weather_reports_capacity_factors(greensboro):
     assert 0.15 < found["capacity_factors"]["pv"] < found["capacity_factors"]["pv_tilted"] < 0.2
 
 
-@needs_shared
+@needs_data("weather")
 def test_fitted_states_keep_the_mean_irradiance_of_real_downloads():
-    for file in sorted((SHARED / "weather").iterdir()):
+    for file in sorted((DATA / "weather").iterdir()):
         found = dgsim.weather(file)
         assert found["fitted_mean_ghi_w_m2"] == pytest.approx(found["mean_ghi_w_m2"], rel=0.01), file

@@ -73,6 +73,7 @@ def wait_until(condition):
         time.sleep(0.02)
 
 
+@pytest.mark.slow
 def test_two_workers_give_the_same_result(folder, undisturbed, monkeypatch):
     monkeypatch.setattr("dgsim.engine.workers.pool._SHARE_AFTER_S", 0)
     most = []
@@ -82,6 +83,7 @@ def test_two_workers_give_the_same_result(folder, undisturbed, monkeypatch):
     assert max(most) >= 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workers", [1, 2])
 def test_the_work_of_a_killed_worker_is_redone(folder, undisturbed, monkeypatch, workers):
     monkeypatch.setattr("dgsim.engine.workers.pool._SHARE_AFTER_S", 0)
@@ -116,6 +118,7 @@ dgsim.run(sys.argv[1], out=sys.argv[2], workers=1, progress=stall)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "stage", "count"), [("exhaustive", "Checking", 3000), ("optuna", "Running", 120)])
 def test_a_killed_client_resumes_to_the_undisturbed_result(folder, tmp_path, command, method, stage, count):
     study, out = folder / f"{method}.toml", tmp_path / "out"
@@ -191,6 +194,7 @@ def cluster(tmp_path):
             process.wait()
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_result_without_the_models_files(folder, undisturbed, cluster):
     address, workers = cluster
     hidden, used = {}, []

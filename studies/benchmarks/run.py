@@ -1,9 +1,10 @@
 """Measure dgsim against its targets, side by side with its peers, and write the table in docs/performance.md.
 
     pip install ".[peers]"
-    python studies/benchmarks/run.py --feeders FOLDER [--only NAME ...]
+    python studies/benchmarks/run.py [--feeders FOLDER] [--only NAME ...]
 
-FOLDER holds OpenDSS's public IEEE 123-bus and 8500-node test feeders. Benchmarks whose feeder or peer
+FOLDER holds OpenDSS's public IEEE 123-bus and 8500-node test feeders. By default it is `feeders` in the
+folder that DGSIM_TEST_DATA names; see docs/test-data.md. Benchmarks whose feeder or peer
 is missing are skipped, and the page is rewritten only when all have run.
 """
 
@@ -35,10 +36,12 @@ MIX = [{"kind": "pv"}, {"kind": "wind"}, {"kind": "firm"}]
 class Bench:
     """Each public method is a benchmark that yields rows."""
 
-    def __init__(self, feeders: Path, folder: Path) -> None:
+    def __init__(self, feeders: Path | None, folder: Path) -> None:
         self._feeders, self._folder = feeders, folder
 
     def _master(self, pattern: str) -> Path:
+        if self._feeders is None:
+            raise FileNotFoundError(f"no {pattern}: set DGSIM_TEST_DATA, or give --feeders")
         found = sorted(self._feeders.glob(f"**/{pattern}"))
         if not found:
             raise FileNotFoundError(f"no {pattern} under {self._feeders}")
@@ -226,7 +229,8 @@ class Bench:
 def main() -> None:
     names = [name for name in vars(Bench) if not name.startswith("_")]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--feeders", type=Path, default=HERE.parents[2] / "shared" / "data" / "feeders")
+    data = os.environ.get("DGSIM_TEST_DATA")
+    parser.add_argument("--feeders", type=Path, default=Path(data, "feeders") if data else None)
     parser.add_argument("--only", nargs="+", choices=names, default=names)
     arguments = parser.parse_args()
     lines, whole = ["| Work | Target | Measured | Met |", "|---|---|---|---|"], arguments.only == names
