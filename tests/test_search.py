@@ -33,7 +33,7 @@ def test_the_reference_optima_take_few_power_flows(case, buses, loss):
     result = dgsim.run(firm_study(case, search={"sites": len(buses)}))
     assert result.plan["bus"].tolist() == buses
     assert mean_kw(result) == pytest.approx(loss, abs=0.001)
-    assert result.summary["search"]["complete"] and result.summary["search"]["power_flows"] <= 1000
+    assert result.summary["search"]["complete"] and result.summary["search"]["power_flows"] < 100
     assert all(other["behind"] > 0 for other in result.summary["runners_up"]) and result.summary["runners_up"]
 
 
