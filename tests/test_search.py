@@ -9,10 +9,13 @@ from scipy.optimize import brentq
 
 import dgsim
 import dsscases
-from dgsim.assess.case import Case
-from dgsim.search.evaluator import Judge
+from dgsim.assess.case import open_case
+from dgsim.search.driver import search as search_case
+from dgsim.search.evaluator import PlanEvaluator
+from dgsim.search.options import Options
+from dgsim.search.problem import Clock, Problem
 from dgsim.search.space import Space
-from dgsim.search.surrogate.bounds import Bounds, every_set
+from dgsim.search.surrogate.bounds import LowerBounds, every_set
 from dgsim.search.surrogate.program import Program
 from dgsim.search.surrogate.quadratic import Quadratic
 
@@ -212,10 +215,11 @@ def test_too_many_sets_to_list_is_said_with_the_gap():
     assert anywhere.loss_mwh < result.loss_mwh < 69.426 * 8.76
 
 
-def test_a_shortlist_of_buses_still_finds_the_optimum(monkeypatch):
-    monkeypatch.setattr("dgsim.search.methods.exhaustive._MAX_BUSES", 40)
-    result = dgsim.run(firm_study("ieee69", search={"sites": 2}))
-    assert mean_kw(result) == pytest.approx(71.675, abs=0.001) and not result.summary["search"]["complete"]
+def test_a_shortlist_of_buses_still_finds_the_optimum():
+    with open_case(firm_study("ieee69", search={"sites": 2})) as case:
+        found = search_case(case, options=Options(ranked_buses=40))
+    assert found.winner.loss_mwh / 8.76 == pytest.approx(71.675, abs=0.001)
+    assert "ranked at a time" in found.left_out
 
 
 @pytest.mark.parametrize("method", ["exhaustive", "optuna", "brute-force"])
@@ -230,14 +234,15 @@ def test_no_bound_lies_above_its_sets_optimum(tmp_path):
     resources = [{"kind": "firm", "max_kw": 500}, {"kind": "pv", "profile": column(tmp_path, "sun", DAY)}]
     limits = {"max_total_kw": 1800, "max_bus_kw": 1100, "vmin_pu": 0.93, "existing": "strict"}
     candidates = [str(bus) for bus in range(4, 33, 2)] + ["9.1", "9.2"]
-    with Case(firm_study("ieee33", resource=resources, limits=limits, search={"candidates": candidates})) as case:
-        program = Program(Quadratic(Judge(case), Space(case, case.candidates(), 3), ()))
+    with open_case(firm_study("ieee33", resource=resources, limits=limits, search={"candidates": candidates})) as case:
+        space = Space(case, case.candidates(), 3, Options())
+        program = Program(Quadratic(PlanEvaluator(Problem(space), Clock()), space, ()))
         multipliers = program.settle((5, 13, 14)).multipliers
     sets = np.concatenate(list(every_set(16, 3)))
     assert [tuple(row) for row in sets] == list(itertools.combinations(range(16), 3))
     exact = {tuple(row): program.relax(tuple(row)).value for row in sets.tolist()}
     threshold = sorted(exact.values())[20]
-    kept, bounds = Bounds(program).below(sets, threshold, multipliers)
+    kept, bounds = LowerBounds(program).below(sets, threshold, multipliers)
     assert {buses for buses, value in exact.items() if value < threshold} <= {tuple(row) for row in kept}
     assert all(bound <= exact[tuple(row)] + 1e-6 for row, bound in zip(kept, bounds, strict=True))
     assert len(kept) < len(sets) / 2

@@ -22,7 +22,7 @@ from dgsim.assess.operation.control import Controller
 from dgsim.assess.operation.hours import TimeSolver
 from dgsim.assess.plan import Plan, devices_of
 from dgsim.assess.selection import Selection, select
-from dgsim.assess.setup import check_loads, script_for, setup_for
+from dgsim.assess.setup import about_fixed_load, check_loads, script_for, setup_for
 from dgsim.assess.solver import Outcome, Solver
 from dgsim.engine.devices import Device
 from dgsim.engine.feeder import FAILURES, REMEDIES
@@ -57,8 +57,8 @@ def open_case(
         loaded = pool.call(describe)
         network = loaded.network
         shapes = pool.call(read_shapes) if pool.setup.shapes != "off" else None
-        warnings = [*loaded.warnings, *check_loads(study, sources, network, shapes)]
-        warnings += sources.weather.warnings if sources.weather else ()
+        warnings = [*loaded.warnings, *about_fixed_load(network), *check_loads(study, sources, network, shapes)]
+        warnings += sources.warnings
         curves = None if shapes is None else (shapes.total, shapes.components)
         timeline = build_states(study, sources, curves, "PVSystem" in network.counts)
         selection = select(study, timeline.states, network)

@@ -14,8 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dgsim.arrays import Bools, Floats, Ints
+from dgsim.assess.constraints.bounds import Bounds
+from dgsim.engine.devices import Device, Hookup
 from dgsim.engine.feeder import SOLVED, Conditions, Feeder
-from dgsim.engine.network import Connection
+from dgsim.engine.network import Connection, Network, Solutions
 from dgsim.engine.tangent import Linearised, Probes, Tangent
 
 _RESOLUTION = 0.008  # the answer lies at most this share below the limit
@@ -40,8 +42,8 @@ class Question:
     conditions: Floats
     output: Floats
     corners: Ints  # the states to linearise
-    kvar_per_kw: float
-    ceilings: Floats
+    device: Device
+    bounds: Bounds
     already_broken: Bools  # rows that pass their limit with no plant, which a large one may cure
     least_source_kw: Floats  # by state; -inf where reverse flow is free
     max_change_pu: float  # inf if it is not a criterion
@@ -71,36 +73,37 @@ class _Line:
     The criteria are the network's rows, then reverse flow, then the voltage change at each point.
     """
 
-    def __init__(self, question: Question, around: list[Linearised], site: Connection) -> None:
-        probes = Probes.at([site], [question.kvar_per_kw])
+    def __init__(self, network: Network, question: Question, around: list[Linearised], site: Connection) -> None:
+        probes = Probes.at([site], [question.device.kvar_per_kw])
         changes = [each.tangent.solve(each.injection(probes).toarray()[:, 0]) for each in around]
         tangent: Tangent = around[0].tangent
-        self._question, self._tangent = question, tangent
+        self._network, self._question, self._tangent, self._change = network, question, tangent, changes[0]
         self._d_pu, self._d_current = tangent.d_pu @ changes[0], tangent.d_current @ changes[0]
         self._d_source = float(tangent.d_source @ changes[0])
         self._d_change = np.abs(around[1].tangent.d_pu @ changes[1]) if len(around) > 1 else np.zeros(0)
-        self._starts = np.flatnonzero(np.diff(tangent.branch, prepend=-1))
 
     def excess(self, kw: float, state: int) -> Floats:
         tangent = self._tangent
-        pu = tangent.pu + kw * self._d_pu
-        amps = np.abs(tangent.current + kw * self._d_current)
-        loading = np.maximum.reduceat(amps, self._starts) if len(amps) else amps
+        solution = tangent.moved(kw * self._change, kw * self._d_pu, kw * self._d_current)
         source_kw = tangent.source_kw + kw * self._d_source
-        return _excess(self._question, state, pu, loading, source_kw, kw * self._d_change)
+        return _excess(self._network, self._question, state, solution, source_kw, kw * self._d_change)
 
 
-def _excess(question: Question, state: int, pu: Floats, loading: Floats, source_kw: float, change: Floats) -> Floats:
+def _excess(
+    network: Network, question: Question, state: int, solution: Solutions, source_kw: float, change: Floats
+) -> Floats:
     reverse = max(question.least_source_kw[state] - source_kw, -1e9) / 1e4
-    rows = np.concatenate([-pu, pu, loading]) - question.ceilings
-    return np.concatenate([rows, [reverse], change - question.max_change_pu])
+    over = question.bounds.values(network, solution) - question.bounds.upper
+    return np.concatenate([over, [reverse], change - question.max_change_pu])
 
 
 class _Site:
     def __init__(self, feeder: Feeder, question: Question, site: Connection, bias: dict[int, float]) -> None:
         self._feeder, self._question, self._bias = feeder, question, bias
-        feeder.install((site,))
-        self._lines = {s: _Line(question, around, site) for s, around in feeder.cache["tangents"].items()}
+        feeder.install((Hookup(question.device.element, site),))
+        self._lines = {
+            s: _Line(feeder.network, question, around, site) for s, around in feeder.cache["tangents"].items()
+        }
         self._passed: dict[int, float] = {}  # the size that each state was last solved at, and held
         self._uncured: dict[int, int] = {}
 
@@ -113,7 +116,7 @@ class _Site:
         if guesses and guesses[order[0]][0] < question.most_kw:
             guess, row = guesses[order[0]]
             # Neighbouring buses are mispredicted alike, so the last one's error corrects this one's start.
-            kind = int(row >= 2 * self._feeder.network.points)
+            kind = self._moves_with_taps(row)
             found = self._narrow(order[0], guess * self._bias.get(kind, 1.0), found, None)
             if guess > 0 and found.kw > 0 and question.sizes is None:
                 self._bias[kind] = float(np.clip(found.kw / guess, 0.7, 1.5))
@@ -156,7 +159,7 @@ class _Site:
                 under, over = found[low][stop], found[high][stop]
                 guess, row = low + (high - low) * under / (under - over), stop
             # A tap can step at any size, so a voltage limit must be seen to break, not only predicted to.
-            trusted = not (network.steps and row < 2 * network.points)
+            trusted = not (network.steps and self._moves_with_taps(row))
             if holds and trusted and low <= guess < max(low * (1 + _RESOLUTION), self._next_size(low) / 1.002):
                 return self._stopped(low, state, row)
             kw = guess * (1 - 0.4 * _RESOLUTION)
@@ -172,20 +175,16 @@ class _Site:
     def _solve(self, state: int, kw: float) -> Floats:
         """Solve a state, and return each criterion's excess; none at all if there is no solution."""
         feeder, question = self._feeder, self._question
-        power = kw * question.output[state] * complex(1, question.kvar_per_kw)
+        power = kw * question.output[state] * complex(1, question.device.kvar_per_kw)
         if feeder.solve(Conditions(*question.conditions[state]), [power]) != SOLVED:
             return np.zeros(0)
-        pu, loading, source_kw = (
-            feeder.network.voltages_pu(feeder.volts()),
-            feeder.loading(),
-            feeder.totals()[2],
-        )
+        solution, source_kw = feeder.solution(), feeder.totals()[2]
         change = np.zeros(0)
         if question.max_change_pu < math.inf:
             if feeder.solve_frozen([0j]) != SOLVED:
                 return np.zeros(0)
-            change = np.abs(feeder.network.voltages_pu(feeder.volts()) - pu)
-        excess = _excess(question, state, pu, loading, source_kw, change)
+            change = np.abs(feeder.network.voltages_pu(feeder.volts()) - solution.pu)
+        excess = _excess(feeder.network, question, state, solution, source_kw, change)
         curable = self._curable(state, kw) & (excess > 0)
         self._uncured.pop(state, None)
         if curable.any():
@@ -237,6 +236,10 @@ class _Site:
             low, high = (middle, high) if excess(middle).max() <= 0 else (low, middle)
         return low, int(excess(high).argmax())
 
+    def _moves_with_taps(self, row: int) -> bool:
+        bounds = self._question.bounds
+        return row < len(bounds.upper) and bounds.locate(row)[0].moves_with_taps
+
     def _allowed(self, kw: float) -> float:
         sizes = self._question.sizes
         if sizes is not None:
@@ -251,11 +254,11 @@ class _Site:
 
     def _stopped(self, kw: float, state: int, row: int) -> Capacity:
         network = self._feeder.network
-        rows = len(self._question.ceilings)
+        rows = len(self._question.bounds.upper)
         if row < 0:
             return Capacity(kw, "convergence", "", state)
         if row == rows:
             return Capacity(kw, "reverse_flow", network.buses[network.sources[0]].name, state)
         if row > rows:
-            return Capacity(kw, "max_voltage_change_pu", network.describe_row(row - rows - 1)[1], state)
-        return Capacity(kw, *network.describe_row(row), state)
+            return Capacity(kw, "max_voltage_change_pu", network.point_name(row - rows - 1), state)
+        return Capacity(kw, *self._question.bounds.describe(network, row), state)

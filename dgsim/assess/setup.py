@@ -67,3 +67,11 @@ def check_loads(study: Study, sources: Sources, network: Network, shapes: Shapes
             f"{some(shapes.finer)}. A peak between the hours is missed; average the shapes if that matters."
         )
     return warnings
+
+
+def about_fixed_load(network: Network) -> list[str]:
+    """Return a warning if some load ignores the multiplier."""
+    return [
+        f"{network.fixed_load_kw:,.1f} kW of load has status=fixed or exempt, and follows neither the load profile nor "
+        "growth. Set status=variable on loads that should."
+    ] * bool(network.fixed_load_kw)

@@ -261,9 +261,4 @@ def _loads(dss: Dss, buses: list[Bus], volts: Complexes, warnings: list[str]) ->
             f"{unserved_kw:,.1f} kW of load is unserved, on dead nodes: {some(unserved)}. It causes no loss, so "
             "the loss reads low. Connect it, or correct its bus and phase."
         )
-    if fixed_kw:
-        warnings.append(
-            f"{fixed_kw:,.1f} kW of load has status=fixed or exempt, and follows neither the load profile nor "
-            "growth. Set status=variable on loads that should."
-        )
     return float(total.real), float(total.imag), float(fixed_kw)

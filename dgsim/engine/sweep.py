@@ -164,7 +164,7 @@ def join(parts: Sequence[Sweep]) -> Sweep:
 
 
 def solve_batch(feeder: Feeder, batch: Batch, bounds: Watch | None, peaks: bool) -> Sweep:
-    """Solve each state from the script's control state. Without `peaks`, the constraints' peaks are not kept. This is a task."""
+    """Solve each state from the script's control state. Without `peaks`, none are kept. This is a task."""
     feeder.install(batch.hookups)
     recorder = Recorder(feeder, bounds)
     for conditions, power in zip(batch.conditions.tolist(), batch.power.tolist(), strict=True):

@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from dgsim.assess.plan import kvar_per_kw, plan_from_rows, sites_of
+from dgsim.assess.plan import hookups_of, plan_from_rows
+from dgsim.assess.setup import about_fixed_load
 from dgsim.comparison import gaps, wording
 from dgsim.comparison.causes import likely_causes
 from dgsim.comparison.flow_gaps import compare_flows
@@ -20,15 +21,15 @@ from dgsim.comparison.flows import read_flows
 from dgsim.comparison.mapping import MappingLike, read_mapping
 from dgsim.comparison.matching import match
 from dgsim.comparison.voltages import read_voltages
+from dgsim.engine.devices import Device, Hookup, kvar_per_kw
 from dgsim.engine.feeder import Conditions
 from dgsim.engine.loader import Setup
-from dgsim.engine.network import Connection, Network
+from dgsim.engine.network import Network
 from dgsim.engine.snapshot import describe, snapshot
 from dgsim.engine.survey import some
 from dgsim.engine.workers.pool import Pool
 from dgsim.errors import EngineError, InputError
 from dgsim.inputs.dss.script import read_script
-from dgsim.inputs.study.sections import Resource
 from dgsim.inputs.study.study import find_model
 from dgsim.inputs.text import read_bytes
 from dgsim.jobs.planning import PlanLike, plan_rows_of
@@ -129,7 +130,7 @@ def compare(
         causes += wording.load_band(solved)
     warnings = [*table.assumptions, *found.assumptions, *wording.gaps_in_cover(found), *plan_notes]
     # Loads that no multiplier moves matter only when there is one.
-    warnings += [wording.without_study(w) for w in loaded.warnings if load != 1 or "status=fixed" not in w]
+    warnings += map(wording.without_study, [*loaded.warnings, *about_fixed_load(network) * (load != 1)])
     if solved.tripped:
         warnings.append("A fuse, recloser, relay or switch operated. Disable it with --command if it should not.")
     summary: ComparisonSummary = {
@@ -147,7 +148,7 @@ def compare(
         "results": str(results),
         "commands": commands,
         "load": load,
-        "generation": [{"bus": s.label, "kw": p.real, "kvar": p.imag} for s, p in zip(sites, power, strict=True)],
+        "generation": [{"bus": s.site.label, "kw": p.real, "kvar": p.imag} for s, p in zip(sites, power, strict=True)],
         "feeder": record.plain(record.feeder_summary(network)),
         "inputs": script.hashes | hashes,
         "versions": record.versions(loaded.engine),
@@ -176,8 +177,8 @@ def _check_numbers(tolerance_pu: Any, load: Any, loss_kw: Any, power_factor: Any
 
 def _generation(
     plan: PlanLike | None, power_factor: float | None, network: Network, commands: list[str]
-) -> tuple[tuple[Connection, ...], list[complex], list[str]]:
-    """Return the plan's sites, the kW + j kvar at each, and warnings."""
+) -> tuple[tuple[Hookup, ...], list[complex], list[str]]:
+    """Return what the plan installs, the kW + j kvar at each, and warnings."""
     if plan is None:
         return (), [], []
     if isinstance(plan, str | PathLike) and Path(plan).is_dir():
@@ -189,13 +190,13 @@ def _generation(
     settings = {resource["name"].lower(): resource for resource in study.get("resource", ())}
     rows = [row._replace(resource=row.resource.strip().lower() or "plan", level_kw=()) for row in rows]
     names = list(dict.fromkeys(row.resource for row in rows))
-    resources = [Resource.model_construct(name=name, kind="firm") for name in names]
-    plants = plan_from_rows(rows, resources, network, 0, origin)
-    power = []
-    for plant in plants:
-        own = settings.get(names[plant.resource], {})
-        kvar = kvar_per_kw(power_factor or own.get("power_factor", 1.0))
-        power.append(plant.kw * own.get("efficiency", 1.0) * complex(1, kvar))
+    devices = []
+    for name in names:
+        own = settings.get(name, {})
+        ratio = kvar_per_kw(power_factor or own.get("power_factor", 1.0))
+        devices.append(Device(name, kvar_per_kw=ratio, efficiency=own.get("efficiency", 1.0)))
+    plants = plan_from_rows(rows, devices, network, 0, origin)
+    power = [devices[plant.resource].rated_power(plant.kw) for plant in plants]
     notes = []
     if plants and not study and power_factor is None:
         notes.append("The plan runs at unity power factor. Give --power-factor, or its result folder, if not.")
@@ -207,5 +208,5 @@ def _generation(
             "The plan's study changed the loads' models or shapes, and here they are as written. To solve "
             "the study's own case, give its check.dss as the model, with no plan."
         )
-    sites, onto_sites = sites_of(plants)
+    sites, onto_sites = hookups_of(plants, devices)
     return sites, (np.array(power, dtype=np.complex128) @ onto_sites).tolist(), notes

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import itertools
 import math
 import pickle
 import time
@@ -13,11 +12,9 @@ import numpy as np
 import pandas as pd
 
 from dgsim.arrays import Floats, Ints
-from dgsim.assess import limits
 from dgsim.assess.case import Case
+from dgsim.assess.constraints.bounds import REVERSE_KW, TOLERANCE
 from dgsim.assess.hosting import Capacity, Question, capacities
-from dgsim.assess.operation.control import REVERSE_KW, TOLERANCE
-from dgsim.assess.plan import kvar_per_kw
 from dgsim.assess.selection import FULL_SWEEP_EFFORT
 from dgsim.engine.network import Connection
 from dgsim.engine.sweep import SOURCE_KW, distinct_rows, solve_effort
@@ -46,17 +43,42 @@ def hosting(
 ) -> HostingResult:
     """Find, for every candidate bus and resource, the largest size that keeps every limit in every state.
 
-    The options are those of `run`.
+    Parameters
+    ----------
+    study : Study or path
+        The study, or its TOML file.
+    out : path, optional
+        The folder to save the result in. The run's progress is kept there meanwhile.
+    resume : bool
+        Continue the run that was stopped in `out`.
+    workers : int, optional
+        The most local processes to use. The default is the number of cores, up to eight.
+    scheduler : str, optional
+        The address of a Dask cluster to solve on.
+    progress : callable, optional
+        Called with the stage, the steps done and their total, as the work goes on.
+
+    Returns
+    -------
+    HostingResult
+        `hosting` gives each bus's capacity in nameplate kW, with the limit and the element that stop a larger plant.
+
+    Raises
+    ------
+    InputError
+        The study, or a file that it names, is wrong. The message gives the key and the remedy.
+    EngineError
+        OpenDSS aborted, or cannot solve the feeder with no new generation.
     """
     with opened(study, workers, scheduler, progress) as case:
-        case.hourly = False  # every hour is solved from the script's control state, as any other state is
-        return resumable(case, "hosting", out, resume, lambda _: _hosting(case))
+        apart = case.out_of_time_order()
+        return resumable(apart, "hosting", out, resume, lambda _: _hosting(apart))
 
 
 def _hosting(case: Case) -> HostingResult:
     sites = case.candidates()
     warnings = study_warnings(case, [peak_solution(case, ())])
-    started, flows = time.perf_counter(), case.pool.power_flows
+    started, flows = time.perf_counter(), case.solver.power_flows
     rows, solved, estimate = [], {}, case.selection.estimate
     for number, resource in enumerate(case.study.resource):
         states, distinct = _states_for(case, number, len(sites))
@@ -68,7 +90,7 @@ def _hosting(case: Case) -> HostingResult:
                 'the extreme ones among them. Set states.final = "all" to check every one.'
             )
         for site, found in zip(sites, _capacities(case, number, states, sites), strict=True):
-            state = "" if found.state < 0 else case.describe(int(states[found.state]))
+            state = "" if found.state < 0 else case.when()(int(states[found.state]))
             if found.state >= 0:
                 state += f", {resource.name} {case.states.output[states[found.state], number]:.2f}"
             rows.append((site.label, resource.name, found.kw, found.limit, found.element, state))
@@ -88,7 +110,7 @@ def _hosting(case: Case) -> HostingResult:
             "method": "hosting",
             "complete": True,
             "candidates": len(sites),
-            "power_flows": case.pool.power_flows - flows,
+            "power_flows": case.solver.power_flows - flows,
             "seconds": time.perf_counter() - started,
         },
         "feeder": record.feeder_summary(case.network) | {"peak_kw": case.peak_kw},
@@ -122,21 +144,21 @@ def _least_source_kw(case: Case, resource: int) -> Floats:
         least[:] = REVERSE_KW - case.study.hosting.max_reverse_kw
         if case.study.limits.existing == "no-worse":
             least = np.minimum(least, np.nanmin(source_kw) + REVERSE_KW)
-    held = case.reversal.held_forward(output)
+    held = case.constraints.reverse.held_forward(output)
     least[held] = np.maximum(least[held], REVERSE_KW)
     return least
 
 
 def _capacities(case: Case, resource: int, rows: Ints, sites: list[Connection]) -> list[Capacity]:
-    network, base = case.network, case.base.sweep
+    network, base, bounds = case.network, case.base.sweep, case.constraints.bounds
     states = replace(case.states, output=case.states.output[:, [resource]]).take(rows)
     caps = [(cap.high / cap.weights[resource], cap.limit) for cap in case.caps if cap.weights[resource] > 0 > cap.low]
     most_kw, most_limit = min([*caps, (_UNLIMITED * max(case.peak_kw, 100), "none")])
-    broken = np.zeros(len(case.ceilings), dtype=bool)
-    broken[limits.broken_rows(base, case.ceilings)] = True
+    broken = np.zeros(len(bounds.upper), dtype=bool)
+    broken[case.constraints.broken(base)] = True
     idle = np.flatnonzero(broken & (case.states.output[base.peak_state, resource] == 0))
     if len(idle):  # no size can cure a limit that is broken while the plant gives nothing
-        return [Capacity(0.0, *network.describe_row(int(idle[0])), -1)] * len(sites)
+        return [Capacity(0.0, *bounds.describe(network, int(idle[0])), -1)] * len(sites)
     if not len(rows):
         return [Capacity(most_kw, most_limit, "", -1)] * len(sites)
     change = case.study.hosting.max_voltage_change_pu
@@ -147,8 +169,8 @@ def _capacities(case: Case, resource: int, rows: Ints, sites: list[Connection]) 
         states.conditions(),
         states.output[:, 0],
         lightest[np.argsort(coordinates[lightest, 0] - coordinates[lightest, -1])][: 8 if network.nodes < 2000 else 4],
-        kvar_per_kw(case.study.resource[resource].power_factor),
-        np.where(broken, case.ceilings, np.maximum(case.ceilings, base.peak + TOLERANCE)),
+        case.devices[resource],
+        bounds.with_upper(np.where(broken, bounds.upper, np.maximum(bounds.upper, base.peak + TOLERANCE))),
         broken,
         _least_source_kw(case, resource)[rows],
         math.inf if change is None else change,
@@ -159,8 +181,7 @@ def _capacities(case: Case, resource: int, rows: Ints, sites: list[Connection]) 
     question = replace(question, key=hashlib.sha256(pickle.dumps(question, 4)).hexdigest())
     size = int(np.clip(_TASK_EFFORT // ((len(rows) + 3) * solve_effort(network)), 1, 16))
     jobs = [(question, sites[i : i + size]) for i in range(0, len(sites), size)]
-    ended, stage = itertools.count(1), f"Hosting capacity for {case.study.resource[resource].name}"
-    parts = case.pool.map(capacities, jobs, lambda _: case.progress(stage, next(ended), len(jobs)))
+    parts = case.solver.run_tasks(capacities, jobs, f"Hosting capacity for {case.devices[resource].name}")
     return [found for part in parts for found in part]
 
 

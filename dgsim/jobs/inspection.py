@@ -14,7 +14,8 @@ import numpy as np
 import pandas as pd
 
 import dsscases
-from dgsim.assess.limits import written_ceilings
+from dgsim.assess.constraints.bounds import Bounds
+from dgsim.assess.setup import about_fixed_load
 from dgsim.engine.feeder import FAILURES, REMEDIES, SOLVED, Conditions
 from dgsim.engine.loader import Setup
 from dgsim.engine.network import ROOT3
@@ -27,9 +28,12 @@ from dgsim.inputs.dss.script import read_script
 from dgsim.inputs.study.limits import LimitsSection
 from dgsim.inputs.study.study import Study, find_model
 from dgsim.jobs.session import StudyLike, opened
+from dgsim.progress import Progress
 from dgsim.results import advice, record
 from dgsim.search import screens
-from dgsim.search.evaluator import Judge
+from dgsim.search.evaluator import PlanEvaluator
+from dgsim.search.options import Options
+from dgsim.search.problem import Clock, Problem
 from dgsim.search.space import Space
 from dgsim.states.climate import Climate
 from dgsim.states.sources import read_sources
@@ -38,7 +42,26 @@ _LEVELS = np.array([1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3])
 
 
 def check(model: str | PathLike[str]) -> dict[str, Any]:
-    """Return what a model holds, its base case, and everything that would mislead a study."""
+    """Return what a model holds, its base case, and everything that would mislead a study.
+
+    Parameters
+    ----------
+    model : str or path
+        An OpenDSS master file, or a bundled case such as "ieee33".
+
+    Returns
+    -------
+    dict
+        What `dgsim check --json` prints: the counts of `buses`, `nodes` and `elements`; `load_kw`, `loss_kw`,
+        `vmin_pu`, `vmax_pu` and `max_loading` of the model as written; and `warnings`, each with its remedy.
+
+    Raises
+    ------
+    InputError
+        The model cannot be read. The message gives the file and the line.
+    EngineError
+        OpenDSS aborted on it.
+    """
     script = read_script(find_model(model))
     with Pool(Setup(script), workers=1) as pool:
         loaded = pool.call(describe)
@@ -53,10 +76,10 @@ def check(model: str | PathLike[str]) -> dict[str, Any]:
         for failure in FAILURES
         if (status == failure).any()
     ]
-    warnings += [*loaded.warnings, *advice.about_model(loaded, [solved] if solved else [])]
+    warnings += [*loaded.warnings, *about_fixed_load(network), *advice.about_model(loaded, [solved] if solved else [])]
     if solved is not None:
-        rows = np.concatenate([-solved.pu, solved.pu, solved.loading])
-        warnings += advice.about_limits(network, rows, written_ceilings(LimitsSection(), network), no_worse=True)
+        written = Bounds.as_written(LimitsSection(), network)
+        warnings += advice.about_limits(network, written.values(network, solved.solution), written, no_worse=True)
     set_for_peak = not network.steps and highest[0] <= LimitsSection().vmax_pu < highest[-1]
     if set_for_peak:
         warnings.append(
@@ -85,7 +108,23 @@ def check(model: str | PathLike[str]) -> dict[str, Any]:
 def weather(file: str | PathLike[str], **keys: Any) -> dict[str, Any]:
     """Return what a weather file holds, and the default equipment's capacity factors on its fitted states.
 
-    `keys` are those of a study's [weather] table, for what the file does not say.
+    Parameters
+    ----------
+    file : path
+        A weather download or table; docs/files.md lists the formats.
+    **keys
+        The keys of a study's [weather] table, for what the file does not say, such as `wind_height_m=80`.
+
+    Returns
+    -------
+    dict
+        What `dgsim weather --json` prints: the site, `mean_ghi_w_m2`, `mean_wind_m_s` at `wind_height_m`,
+        `capacity_factors` as shares of nameplate, and `warnings`.
+
+    Raises
+    ------
+    InputError
+        The file cannot be read, or leaves a doubt that one of the keys would settle.
     """
 
     def study_of(*resources: dict[str, Any]) -> Study:
@@ -123,12 +162,40 @@ def weather(file: str | PathLike[str], **keys: Any) -> dict[str, Any]:
     return dict(record.plain(summary))
 
 
-def screen(study: StudyLike) -> pd.DataFrame:
-    """Score each candidate bus by every screen that applies; higher is better, and the best saving is first."""
-    with opened(study, None, None, None) as case:
-        judge, space = Judge(case), Space(case, case.candidates(), None)
+def screen(
+    study: StudyLike, *, workers: int | None = None, scheduler: str | None = None, progress: Progress | None = None
+) -> pd.DataFrame:
+    """Score each candidate bus by every screen that applies. The scores are estimates, not OpenDSS solutions.
+
+    Parameters
+    ----------
+    study : Study or path
+        The study, or its TOML file.
+    workers : int, optional
+        The most local processes to use. The default is the number of cores, up to eight.
+    scheduler : str, optional
+        The address of a Dask cluster to solve on.
+    progress : callable, optional
+        Called with the stage, the steps done and their total, as the work goes on.
+
+    Returns
+    -------
+    DataFrame
+        A row for each `bus`, the best saving first; higher is better. `loss_saving` is in the objective's unit (MWh
+        a year for loss), and `loss_sensitivity` in that unit per kW. `vri`, a ratio, comes with `load.growth`.
+
+    Raises
+    ------
+    InputError
+        The study, or a file that it names, is wrong. The message gives the key and the remedy.
+    EngineError
+        OpenDSS aborted, or cannot solve the feeder with no new generation.
+    """
+    with opened(study, workers, scheduler, progress) as case:
+        space = Space(case, case.candidates(), None, Options())
+        evaluator = PlanEvaluator(Problem(space), Clock())
         names = ["loss-saving", "loss-sensitivity", *["vri"] * (case.study.load.growth > 0)]
-        columns = {name.replace("-", "_"): screens.scores(judge, space, name) for name in names}
+        columns = {name.replace("-", "_"): screens.scores(evaluator, space, name) for name in names}
     return pd.DataFrame({"bus": space.buses, **columns}).sort_values("loss_saving", ascending=False, ignore_index=True)
 
 

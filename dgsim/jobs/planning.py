@@ -13,10 +13,10 @@ from typing import Any, Self
 import pandas as pd
 
 from dgsim.assess.case import Case
-from dgsim.assess.limits import Finding
+from dgsim.assess.constraints.finding import Finding
 from dgsim.assess.operation.control import Controller
-from dgsim.assess.operation.hours import Outcome
 from dgsim.assess.plan import Plan, plan_from_rows
+from dgsim.assess.solver import Outcome
 from dgsim.errors import ControllerError, InputError
 from dgsim.inputs.study.study import problem
 from dgsim.inputs.tables.profiles import PlanRow, read_plan
@@ -26,6 +26,7 @@ from dgsim.results import record
 from dgsim.results.plan_result import figures, full_result, in_words, plan_rows, quick_result
 from dgsim.results.result import PlanResult
 from dgsim.search.driver import Found, search
+from dgsim.states.sources import file_hash
 
 PlanLike = PlanResult | pd.DataFrame | str | PathLike[str] | Iterable[Mapping[str, Any] | tuple[Any, str, float]]
 
@@ -40,11 +41,38 @@ def run(
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> PlanResult:
-    """Search for the best plan. If none keeps the limits, the result's `feasible` is false.
+    """Search for the best sites and sizes. If no plan keeps the limits, the result's `feasible` is false.
 
-    `objective` is your own, for method "optuna": it takes a plan's result and returns a number to
-    minimise. With `out`, the result is saved there, and so is the progress that `resume` continues.
-    `workers` is the most local processes to use, and `scheduler` the address of a Dask cluster.
+    Parameters
+    ----------
+    study : Study or path
+        The study, or its TOML file.
+    objective : callable, optional
+        Your own objective, for `search.method = "optuna"`. It takes a plan's result and returns a number to minimise.
+    out : path, optional
+        The folder to save the result in. The run's progress is kept there meanwhile.
+    resume : bool
+        Continue the run that was stopped in `out`.
+    workers : int, optional
+        The most local processes to use. The default is the number of cores, up to eight.
+    scheduler : str, optional
+        The address of a Dask cluster to solve on.
+    progress : callable, optional
+        Called with the stage, the steps done and their total, as the work goes on.
+
+    Returns
+    -------
+    PlanResult
+        `plan` gives each plant's bus and nameplate kW, `feasible` whether the limits are kept, and `loss_mwh` the
+        loss in MWh a year. `base` and `with_plan` hold the figures without and with the plan, and `answer` says it
+        all in words.
+
+    Raises
+    ------
+    InputError
+        The study, or a file that it names, is wrong. The message gives the key and the remedy.
+    EngineError
+        OpenDSS aborted, or cannot solve the feeder with no new generation.
     """
     study = as_study(study)
     if objective is not None and study.search.method != "optuna":
@@ -73,9 +101,34 @@ def evaluate(
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> PlanResult:
-    """Solve a plan over the study's states.
+    """Solve a given plan over the study's states, and say whether it keeps the limits.
 
-    The plan is a table's path, a DataFrame or rows of bus, resource and kw, or an earlier result.
+    Parameters
+    ----------
+    study : Study or path
+        The study, or its TOML file.
+    plan : path, DataFrame, list or PlanResult
+        A table of `bus`, `resource` and nameplate `kw`, a list of such tuples or mappings, or an earlier result.
+    workers : int, optional
+        The most local processes to use. The default is the number of cores, up to eight.
+    scheduler : str, optional
+        The address of a Dask cluster to solve on.
+    progress : callable, optional
+        Called with the stage, the steps done and their total, as the work goes on.
+
+    Returns
+    -------
+    PlanResult
+        `plan` gives each plant's bus and nameplate kW, `feasible` whether the limits are kept, and `loss_mwh` the
+        loss in MWh a year. `base` and `with_plan` hold the figures without and with the plan, and `answer` says it
+        all in words.
+
+    Raises
+    ------
+    InputError
+        The study, the plan or a file that it names, is wrong. The message gives the place and the remedy.
+    EngineError
+        OpenDSS aborted, or cannot solve the feeder with no new generation.
     """
     with Evaluator(study, workers=workers, scheduler=scheduler, progress=progress) as evaluator:
         return evaluator.evaluate(plan)
@@ -85,6 +138,24 @@ class Evaluator:
     """Evaluates many plans under one study, reading its inputs and solving its base case only once.
 
     Use it in a `with` block, which releases its engines.
+
+    Parameters
+    ----------
+    study : Study or path
+        The study, or its TOML file.
+    workers : int, optional
+        The most local processes to use. The default is the number of cores, up to eight.
+    scheduler : str, optional
+        The address of a Dask cluster to solve on.
+    progress : callable, optional
+        Called with the stage, the steps done and their total, as the work goes on.
+
+    Raises
+    ------
+    InputError
+        The study, or a file that it names, is wrong. The message gives the key and the remedy.
+    EngineError
+        OpenDSS aborted, or cannot solve the feeder with no new generation.
     """
 
     def __init__(
@@ -108,7 +179,7 @@ class Evaluator:
     def evaluate(self, plan: PlanLike) -> PlanResult:
         """Return a plan's whole result, as `dgsim.evaluate` does."""
         case, outcome = self._solve(plan)
-        return full_result(case, outcome, "evaluate")
+        return full_result(case, outcome, "evaluate", inputs=_hashes(plan))
 
     def figures(self, plan: PlanLike) -> dict[str, Any]:
         """Return only a plan's yearly figures, such as `loss_mwh`, and whether it is `feasible`."""
@@ -127,42 +198,60 @@ def simulate(
     controller: Controller | None = None,
     *,
     workers: int | None = None,
+    scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> PlanResult:
     """Run a plan hour by hour, whatever the study's `states.method`.
 
-    Each hour `controller(step)` returns a mapping from plan element to setting; see docs/hourly.md.
-    If it raises or asks for the impossible, the ControllerError's `result` holds the hours before.
+    Parameters
+    ----------
+    study : Study or path
+        The study, or its TOML file.
+    plan : path, DataFrame, list or PlanResult
+        A table of `bus`, `resource` and nameplate `kw`, a list of such tuples or mappings, or an earlier result.
+    controller : callable, optional
+        Called each hour with a `Step`. It returns a mapping from plan element to kW, `(kW, kvar)` or a `Setting`.
+    workers : int, optional
+        The most local processes to use. The default is the number of cores, up to eight.
+    scheduler : str, optional
+        The address of a Dask cluster to solve the years on. Under a controller, every hour is solved locally.
+    progress : callable, optional
+        Called with the stage, the steps done and their total, as the work goes on.
+
+    Returns
+    -------
+    PlanResult
+        `plan` gives each plant's bus and nameplate kW, `feasible` whether the limits are kept, and `loss_mwh` the
+        loss in MWh a year. `base` and `with_plan` hold the figures without and with the plan, and `answer` says it
+        all in words.
+
+    Raises
+    ------
+    InputError
+        The study, or a file that it names, is wrong. The message gives the key and the remedy.
+    EngineError
+        OpenDSS aborted, or cannot solve the feeder with no new generation.
+    ControllerError
+        The controller raised, or asked for the impossible. The error's `result` holds the hours before.
     """
     study = as_study(study).replace(states={"method": "hourly"})
     if controller is not None and not callable(controller):
         raise InputError("controller must be a function that takes a step and returns setpoints.")
-    with opened(study, workers, None, progress) as case:
+    with opened(study, workers, scheduler, progress) as case:
         outcome = case.assess(fit_plan(case, plan), controller)
         if outcome.failure is None:
-            return full_result(case, outcome, "simulate")
+            return full_result(case, outcome, "simulate", inputs=_hashes(plan))
         done = len(outcome.power)
         year, hour = int(case.states.year[done]), int(case.states.hour[done])
         cause = str(outcome.failure)
         if not isinstance(outcome.failure, InputError):
             cause = f"it raised {type(outcome.failure).__name__}: {cause}"
         message = f"The controller failed at hour {hour} of year {year}: {cause}"
-        kept = full_result(case, _first_hours(outcome, done), "simulate", {"answer": message, "incomplete": True})
+        kept = full_result(
+            case, outcome.first(done), "simulate", {"answer": message, "incomplete": True}, _hashes(plan)
+        )
         message += f"\nThe {done:,} hours solved before it are in this error's `result`."
         raise ControllerError(message, year, hour, kept) from outcome.failure
-
-
-def _first_hours(outcome: Outcome, count: int) -> Outcome:
-    solved = outcome.sweep
-    kept = type(solved)(
-        solved.status[:count],
-        solved.figures[:count],
-        solved.worst_row[:count],
-        solved.peak,
-        solved.peak_state,
-    )
-    operations = None if outcome.operations is None else outcome.operations[:count]
-    return Outcome(outcome.plan, kept, outcome.power, outcome.units, operations)
 
 
 def plan_rows_of(plan: PlanLike) -> tuple[list[PlanRow], str]:
@@ -187,12 +276,14 @@ def plan_rows_of(plan: PlanLike) -> tuple[list[PlanRow], str]:
     return rows, "plan"
 
 
+def _hashes(plan: PlanLike) -> dict[str, str]:
+    return {str(Path(plan).absolute()): file_hash(Path(plan))} if isinstance(plan, str | PathLike) else {}
+
+
 def fit_plan(case: Case, plan: PlanLike) -> Plan:
     """Fit a user's plan to a case."""
     rows, origin = plan_rows_of(plan)
-    if isinstance(plan, str | PathLike):
-        case.sources.note_hash(Path(plan))
-    return plan_from_rows(rows, case.study.resource, case.network, len(case.study.load.levels or ()), origin)
+    return plan_from_rows(rows, case.devices, case.network, len(case.study.load.levels or ()), origin)
 
 
 def _searched(case: Case, found: Found, own_objective: bool) -> PlanResult:
@@ -200,9 +291,8 @@ def _searched(case: Case, found: Found, own_objective: bool) -> PlanResult:
     objective = "user" if own_objective else settings.objective
     gap = None
     if found.left_out and found.bound is not None and winner is not None:
-        # For NPV the value counts all the energy bought, so the gap is a share of what the plan saves.
-        size = case.value((), case.base.sweep) - winner.value if objective == "npv" else winner.value
-        gap = max(winner.value - found.bound, 0) / abs(size) if size else None
+        size = case.objective.scale(winner.value, case.value((), case.base.sweep))
+        gap = max(winner.value - found.bound, 0) / size if size else None
     search_summary = {
         "method": settings.method,
         "objective": objective,
@@ -226,8 +316,9 @@ def _searched(case: Case, found: Found, own_objective: bool) -> PlanResult:
             if winner is not None
         ],
     }
-    result = full_result(case, found.outcome or case.base, "run", extra)
+    result = full_result(case, (winner and winner.outcome) or case.base, "run", extra)
     summary: Any = result.summary
+    summary["warnings"][:0] = found.warnings
     if found.closest is not None:
         rows = plan_rows(case, found.closest.plan)
         obstacles = case.violations(found.closest) or case.violations(case.base)
@@ -238,7 +329,7 @@ def _searched(case: Case, found: Found, own_objective: bool) -> PlanResult:
         summary["with_plan"]["feasible"] = False
         in_the_way = f" The closest, with {in_words(rows)}, breaks {obstacles[0]}." if obstacles else ""
         summary["answer"] = f"No feasible plan was found.{in_the_way} {_remedy(case, found, obstacles)}"
-    elif not summary["plan"] and "time limit" in found.left_out:
+    elif not summary["plan"] and found.timed_out:
         summary["answer"] = f"No plan was found before the time limit. Raise search.time_limit_s. {summary['answer']}"
     elif not summary["plan"]:
         summary["answer"] = f"No plan beats building nothing: {_why_nothing(case, found)}. {summary['answer']}"
@@ -246,7 +337,7 @@ def _searched(case: Case, found: Found, own_objective: bool) -> PlanResult:
 
 
 def _remedy(case: Case, found: Found, obstacles: list[Finding]) -> str:
-    if "time limit" in found.left_out:
+    if found.timed_out:
         return "The time limit stopped the search, so one may exist. Raise search.time_limit_s."
     strict = case.study.limits.existing == "strict" and obstacles and not obstacles[0].limit.endswith("share")
     remedy = "Relax that limit, or allow more sites or kW" + (', or set limits.existing = "no-worse"' if strict else "")
@@ -258,5 +349,4 @@ def _why_nothing(case: Case, found: Found) -> str:
         return f"even {in_words(plan_rows(case, found.rejected))} breaks {obstacles[0]}"
     if not case.capacity_factors.any():
         return "the resources give no output in any state"
-    worse = {"loss": "raises the loss", "imo": "raises the index", "npv": "costs more than it earns"}
-    return f"every size that the limits allow {worse[case.study.search.objective]}"
+    return f"every size that the limits allow {case.objective.no_gain}"

@@ -10,7 +10,7 @@ from typing import TypeVar, cast
 
 from threadpoolctl import ThreadpoolController
 
-from dgsim.assess.case import Case
+from dgsim.assess.case import Case, open_case
 from dgsim.errors import InputError
 from dgsim.inputs.study.study import Study
 from dgsim.progress import Progress, silent
@@ -37,7 +37,7 @@ def as_study(study: StudyLike) -> Study:
 @contextmanager
 def opened(study: StudyLike, workers: int | None, scheduler: str | None, progress: Progress | None) -> Iterator[Case]:
     """Open a case. The matrices here are small, so more BLAS threads would only compete with the engines."""
-    with _BLAS.limit(limits=1), Case(as_study(study), workers, scheduler, progress or silent) as case:
+    with _BLAS.limit(limits=1), open_case(as_study(study), workers, scheduler, progress or silent) as case:
         yield case
 
 
@@ -55,7 +55,8 @@ def resumable(case: Case, job: str, out: Folder, resume: bool, work: Callable[[P
         earlier = cast(R, load_result(folder))
         checkpoint.refuse_if_changed(folder, {key: earlier.summary.get(key) for key in identity}, identity)
         return earlier
-    case.pool.journal = journal = checkpoint.Checkpoint(folder, identity, resume)
+    journal = checkpoint.Checkpoint(folder, identity, resume)
+    case.solver.keep_progress(journal)
     finished = False
     try:
         result = work(journal.folder)

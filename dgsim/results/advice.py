@@ -7,11 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from dgsim.arrays import Floats
-from dgsim.assess.operation.control import TOLERANCE
+from dgsim.assess.constraints.bounds import TOLERANCE, Bounds
+from dgsim.assess.constraints.limits import Limit
 from dgsim.engine.network import Network
 from dgsim.engine.snapshot import Loaded, Snapshot
 from dgsim.engine.survey import some
-from dgsim.engine.sweep import row_weights
 
 
 def about_model(loaded: Loaded, solutions: Sequence[Snapshot]) -> list[str]:
@@ -55,22 +55,22 @@ def about_model(loaded: Loaded, solutions: Sequence[Snapshot]) -> list[str]:
     return warnings
 
 
-def about_limits(network: Network, worst: Floats, written: Floats, no_worse: bool) -> list[str]:
+def about_limits(network: Network, worst: Floats, written: Bounds, no_worse: bool) -> list[str]:
     """Return a warning for each kind of limit that the feeder breaks with no new generation."""
-    rows = np.flatnonzero(worst > written + TOLERANCE)
-    rows = rows[np.argsort(-((worst - written) * row_weights(network))[rows], kind="stable")]
-    by_limit: dict[str, list[int]] = {}
-    for row in rows.tolist():
-        by_limit.setdefault(network.describe_row(row)[0], []).append(row)
+    excess = worst - written.upper
+    broken = np.flatnonzero(excess > TOLERANCE)
+    by_limit: dict[Limit, list[int]] = {}
+    for constraint in broken[np.argsort(-(excess * written.weights)[broken], kind="stable")].tolist():
+        by_limit.setdefault(written.locate(constraint)[0], []).append(constraint)
     remedy = (
         'With limits.existing = "no-worse" a plan may only not worsen these; "strict" makes it cure them.'
         if no_worse
         else 'With limits.existing = "strict" a plan must cure these; "no-worse" would accept them.'
     )
     return [
-        f"With no new generation, {limit} = {abs(written[found[0]]):g} is already broken at {len(found):,} "
-        f"{'elements (overloaded)' if limit == 'max_loading' else 'nodes'}, worst {abs(worst[found[0]]):.4f} at "
-        f"{network.describe_row(found[0])[1]}. {remedy}"
+        f"With no new generation, {limit.key} = {limit.written:g} is already broken at {len(found):,} "
+        f"{limit.things}, worst {abs(worst[found[0]]):.4f} at "
+        f"{written.describe(network, found[0])[1]}. {remedy}"
         for limit, found in by_limit.items()
     ]
 

@@ -9,15 +9,17 @@ import numpy as np
 import pandas as pd
 
 from dgsim.arrays import Bools, Floats
-from dgsim.assess import limits
 from dgsim.assess.case import Case
-from dgsim.assess.objectives import INDICES
-from dgsim.assess.operation.control import REVERSE_KW, TOLERANCE
+from dgsim.assess.constraints.bounds import REVERSE_KW, TOLERANCE
+from dgsim.assess.constraints.caps import binding_caps
+from dgsim.assess.constraints.finding import Finding
+from dgsim.assess.constraints.limits import HighVoltage, LowVoltage
 from dgsim.assess.economics import appraise
-from dgsim.assess.operation.hours import Outcome
-from dgsim.assess.plan import Plan, available_kw, sites_of
+from dgsim.assess.objectives import INDICES, index_weights
+from dgsim.assess.plan import Plan, available_kw
+from dgsim.assess.solver import Outcome
 from dgsim.engine.feeder import Conditions
-from dgsim.engine.snapshot import Snapshot, snapshot
+from dgsim.engine.snapshot import Snapshot
 from dgsim.engine.sweep import (
     LOADING,
     LOSS_KVAR,
@@ -28,10 +30,9 @@ from dgsim.engine.sweep import (
     Sweep,
 )
 from dgsim.errors import EngineError
-from dgsim.results import advice
-from dgsim.results import record
+from dgsim.results import advice, record
 from dgsim.results.result import FORMAT, PlanResult
-from dgsim.results.scripts import check_script, plan_script, rated_power
+from dgsim.results.scripts import check_script, plan_script
 from dgsim.states.table import NONE, SEASONS
 
 _SHOWN_VIOLATIONS = 5
@@ -47,7 +48,7 @@ def plan_rows(case: Case, plan: Plan) -> list[dict[str, Any]]:
             "element": name,
         }
         | ({"level_kw": list(plant.level_kw)} if plant.level_kw else {})
-        for plant, name in zip(plan, case.elements(plan), strict=True)
+        for plant, name in zip(plan, case.solver.elements(plan), strict=True)
     ]
 
 
@@ -103,7 +104,9 @@ def _outside_limits(case: Case, solved: Sweep) -> Bools:
 def _indices(case: Case, outcome: Outcome) -> dict[str, float]:
     hours, rows = case.hours_of(outcome.sweep), slice(len(outcome.sweep.status))
     found = {
-        name: float(np.nansum(case.index_weights(rows, hours, metric) * outcome.sweep.figures[:, metric]))
+        name: float(
+            np.nansum(index_weights(hours, case.base.sweep.figures[rows, metric]) * outcome.sweep.figures[:, metric])
+        )
         for name, metric in INDICES.items()
     }
     return found | {"aimo": float(np.dot(case.study.search.weights, list(found.values())))}
@@ -120,7 +123,8 @@ def _economics(case: Case, outcome: Outcome) -> tuple[dict[str, Any], pd.DataFra
         # Loads that follow the voltage draw more when generation raises it.
         "demand": saved[:, SOURCE_KW] - saved[:, LOSS_KW] - delivered,
     }
-    summary, columns = appraise(case.study, outcome.plan, states, parts)
+    assert case.study.economics is not None
+    summary, columns = appraise(case.study.economics, case.devices, outcome.plan, states, parts)
     return summary, pd.DataFrame(columns).astype({"year": int})
 
 
@@ -137,9 +141,9 @@ def state_table(case: Case, outcome: Outcome) -> pd.DataFrame:
     columns |= {"base_loss_kw": base[:, LOSS_KW], "base_source_kw": base[:, SOURCE_KW]}
     output = outcome.power.real / np.array([plant.kw for plant in plan])
     if not np.allclose(output, states.output[:, [plant.resource for plant in plan]]) or any(
-        resources[plant.resource].switching != "none" for plant in plan
+        case.devices[plant.resource].switched for plant in plan
     ):
-        columns |= dict(zip(case.elements(plan), output.T, strict=True))
+        columns |= dict(zip(case.solver.elements(plan), output.T, strict=True))
     if (states.year > 0).any():
         columns["year"] = states.year
     if (states.season != NONE).any():
@@ -158,33 +162,26 @@ def state_table(case: Case, outcome: Outcome) -> pd.DataFrame:
 def _dispatch_table(case: Case, outcome: Outcome) -> pd.DataFrame:
     assert outcome.units is not None
     states = case.states.take(slice(len(outcome.units)))
-    units = dict(zip(case.elements(outcome.plan), outcome.units.T.astype(np.int64), strict=True))
+    units = dict(zip(case.solver.elements(outcome.plan), outcome.units.T.astype(np.int64), strict=True))
     return pd.DataFrame({"year": states.year, "hour": states.hour, **units})
 
 
 def peak_solution(case: Case, plan: Plan, flows: bool = False) -> Snapshot | None:
     """Solve the case of check.dss, and make sure that each generator gives what was asked of it."""
-    sites, onto_sites = sites_of(plan)
-    asked = (np.array(rated_power(case, plan), dtype=np.complex128) @ onto_sites).tolist()
     solved = None
     with contextlib.suppress(EngineError):
-        solved = case.pool.call(snapshot, Conditions(*case.timeline.peak.conditions()[0]), sites, asked, flows)
+        solved = case.solver.at_rated_output(plan, Conditions(*case.timeline.peak.conditions()[0]), flows)
     if solved is not None and np.abs(solved.pu - 1).max() < 0.45:
-        for site, wanted, given in zip(sites, asked, solved.delivered, strict=True):
-            if abs(given - wanted) > 1e-3 * abs(wanted) + 1e-3:
-                raise EngineError(
-                    f"The generator at bus {site.label} gives {given.real:,.1f} kW when asked for "
-                    f"{wanted.real:,.1f}. Check that bus's voltage base and grounding, or leave it out."
-                )
+        case.solver.check_delivery(plan, solved)
     return solved
 
 
 def study_warnings(case: Case, solutions: list[Snapshot | None]) -> list[str]:
     """Return what could mislead about the model, the inputs and the base case."""
     settings = case.study.limits
-    written = limits.written_ceilings(settings, case.network)
+    written = case.constraints.written
     warnings = advice.about_limits(case.network, case.base.sweep.peak, written, settings.existing == "no-worse")
-    warnings = [*case.warnings, *advice.about_model(case.loaded, [s for s in solutions if s]), *warnings]
+    warnings = [*case.warnings, *advice.about_model(case.solver.loaded, [s for s in solutions if s]), *warnings]
     if case.selection.estimate:
         warnings.append(
             f"Loss is an estimate from {len(case.states):,} states that stand for all {len(case.timeline.states):,}, "
@@ -206,24 +203,18 @@ def resource_summary(case: Case) -> list[dict[str, Any]]:
     ]
 
 
-def _limit_findings(case: Case, outcome: Outcome) -> dict[str, list[limits.Finding]]:
-    network, solved, base = case.network, outcome.sweep, case.base.sweep
-
-    def when(row: int) -> str:
-        return case.describe(row, outcome.plan)
-
-    binding = limits.worst_rows(
-        network, solved, case.ceilings, limits.binding_rows(network, solved, base, case.ceilings), when
-    )
-    binding += limits.binding_caps(outcome.plan, case.caps, case.study)
-    if outcome.plan and (reverse := case.reversal.binding(solved, 0.02 * case.peak_kw, when)):
+def _limit_findings(case: Case, outcome: Outcome) -> dict[str, list[Finding]]:
+    rules, solved, when = case.constraints, outcome.sweep, case.when(outcome.plan)
+    binding = rules.worst(solved, rules.binding(solved), when)
+    binding += binding_caps(outcome.plan, case.caps, case.devices)
+    if outcome.plan and (reverse := rules.reverse.binding(solved, 0.02 * case.peak_kw, when)):
         binding.append(reverse)
-    bare = np.maximum(limits.written_ceilings(case.study.limits, network), base.peak)
-    used = np.flatnonzero((solved.peak > bare + 5e-5) & (solved.peak <= case.ceilings + TOLERANCE))
+    bare = rules.written.no_worse(rules.base.peak, 0)
+    used = np.flatnonzero((solved.peak > bare.upper + 5e-5) & (solved.peak <= rules.bounds.upper + TOLERANCE))
     return {
         "violations": case.violations(outcome, _SHOWN_VIOLATIONS),
         "binding": binding,
-        "allowance_used": limits.worst_rows(network, solved, bare, used, when),
+        "allowance_used": rules.worst(solved, used, when, bounds=bare),
     }
 
 
@@ -258,8 +249,10 @@ def quick_result(case: Case, outcome: Outcome, job: str) -> PlanResult:
     return PlanResult(record.plain(head | summary), tables)
 
 
-def full_result(case: Case, outcome: Outcome, job: str, extra: dict[str, Any] | None = None) -> PlanResult:
-    """Return the whole result. `extra` adds to the summary, or replaces parts of it."""
+def full_result(
+    case: Case, outcome: Outcome, job: str, extra: dict[str, Any] | None = None, inputs: dict[str, str] | None = None
+) -> PlanResult:
+    """Return the whole result. `extra` adds to the summary, or replaces parts of it; `inputs` are further hashes."""
     network, plan = case.network, outcome.plan
     case.progress("Collecting the result", 0, 0)
     quick = quick_result(case, outcome, job)
@@ -267,10 +260,11 @@ def full_result(case: Case, outcome: Outcome, job: str, extra: dict[str, Any] | 
     voltages = record.voltage_table(network, after)
     voltages["base_pu"] = np.nan if before is None else before.pu
     for prefix, solved in (("", outcome.sweep), ("base_", case.base.sweep)):
-        peak = np.where(np.isfinite(solved.peak), solved.peak, np.nan)
-        voltages[f"{prefix}lowest_pu"] = -peak[: network.points]
-        voltages[f"{prefix}highest_pu"] = peak[network.points : 2 * network.points]
+        peak, bounds = np.where(np.isfinite(solved.peak), solved.peak, np.nan), case.constraints.bounds
+        voltages[f"{prefix}lowest_pu"] = -peak[bounds.block(LowVoltage)]
+        voltages[f"{prefix}highest_pu"] = peak[bounds.block(HighVoltage)]
     summary: dict[str, Any] = {**record.identity(case, job), **quick.summary}
+    summary["inputs"] |= inputs or {}
     summary["check"] = after and {"loss_kw": after.loss_kw, "source_kw": after.source_kw}
     decisive = [f["place"] for name in ("binding", "violations") for f in summary["limits"][name]]
     summary["warnings"] = study_warnings(case, [before, after])

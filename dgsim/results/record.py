@@ -46,7 +46,7 @@ def identity(case: Case, job: str) -> dict[str, Any]:
         "job": job,
         "study": case.study.model_dump(mode="json", exclude_none=True),
         "inputs": case.script.hashes | case.sources.hashes,
-        "versions": versions(case.loaded.engine),
+        "versions": versions(case.solver.loaded.engine),
     }
 
 

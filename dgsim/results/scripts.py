@@ -5,17 +5,8 @@ from __future__ import annotations
 import math
 
 from dgsim.assess.case import Case
-from dgsim.assess.plan import Plan, kvar_per_kw
+from dgsim.assess.plan import Plan
 from dgsim.inputs.dss.syntax import quote
-
-
-def rated_power(case: Case, plan: Plan) -> list[complex]:
-    """Return the kW + j kvar that each plant delivers at its rated output."""
-    resources = [case.study.resource[plant.resource] for plant in plan]
-    return [
-        plant.kw * resource.efficiency * complex(1, kvar_per_kw(resource.power_factor))
-        for plant, resource in zip(plan, resources, strict=True)
-    ]
 
 
 def plan_script(case: Case, plan: Plan) -> bytes:
@@ -24,9 +15,10 @@ def plan_script(case: Case, plan: Plan) -> bytes:
     lines.append(
         b"! OpenDSS's default tolerance is loose. To match dgsim closely, also Set tolerance=1e-7 maxiter=200."
     )
-    for plant, element, power in zip(plan, case.elements(plan), rated_power(case, plan), strict=True):
-        bus = quote(plant.site.terminal())
-        line = f"New {element} bus1={bus} {plant.site.properties()} kw={power.real:.10g} kvar={power.imag:.10g}"
+    for plant, name in zip(plan, case.solver.elements(plan), strict=True):
+        device = case.devices[plant.resource]
+        properties = device.element.properties(plant.site, device.rated_power(plant.kw))
+        line = f"New {name} bus1={quote(plant.site.terminal())} {properties}"
         lines.append(case.script.encode(line))
     return b"\n".join(lines) + b"\n"
 
@@ -39,16 +31,16 @@ def check_script(case: Case) -> bytes:
         "! The study's peak-load case with the plan at rated output, for plain OpenDSS.",
         "! voltages.csv, flows.csv and check in result.json hold dgsim's solution of it.",
         "Clear",
-        f"Set DefaultBaseFrequency={case.loaded.default_hz:g}",
+        f"Set DefaultBaseFrequency={case.solver.loaded.default_hz:g}",
         f"Redirect {quote(case.script.master)}",
     ]
     lines = [
         *case.script.further_commands,
-        *case.loaded.commands,
+        *case.solver.loaded.commands,
         "MakeBusList" if derived else "",
         *(f"SetkVBase bus={quote(bus.name)} kVLN={bus.kv_ln:.8g}" for bus in derived),
         "Redirect plan.dss",
-        f"Set loadmult={case.loaded.load_mult * scale:.12g}",
+        f"Set loadmult={case.solver.loaded.load_mult * scale:.12g}",
         "" if math.isnan(clock) else f"Set hour={clock:.0f} sec=0",
         "Solve",
     ]

@@ -7,12 +7,13 @@ study gives the same plan on any machine. A *share of the loss* is of the base c
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, TypeVar
 
 T = TypeVar("T")
 
 
-class BySteps(NamedTuple, Generic[T]):
+@dataclass(frozen=True)
+class BySteps(Generic[T]):
     """A setting that differs where regulators or switched capacitors move the voltage in steps."""
 
     smooth: T

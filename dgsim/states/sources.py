@@ -50,12 +50,8 @@ class Sources:
         """Whether summer comes in January."""
         return self.weather is not None and self.weather.southern
 
-    def note_hash(self, path: Path) -> None:
-        """Record a further input."""
-        self.hashes[str(path.absolute())] = _hash(path)
 
-
-def _hash(path: Path) -> str:
+def file_hash(path: Path) -> str:
     return hashlib.sha256(read_bytes(path)).hexdigest()
 
 
@@ -66,7 +62,7 @@ def read_sources(study: Study) -> Sources:
 
     def read(key: str, file: str, reader: Callable[[Path], T]) -> T | None:
         try:
-            hashes[file] = _hash(Path(file))
+            hashes[file] = file_hash(Path(file))
             return reader(Path(file))
         except InputError as error:
             named = suggest(Path(file).name, LOAD_PROFILES) if key == "load.profile" and file not in hashes else ""

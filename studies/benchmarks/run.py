@@ -101,9 +101,9 @@ class Bench:
     def profile(self) -> Iterator[Row]:
         started = time.perf_counter()
         with opened(self._year(self._master("IEEE123Master.dss"), MIX[:2]), 1, None, None) as case:
-            before = case.pool.call(getattr, "solving_s")
+            before = case.solver.pool.call(getattr, "solving_s")
             search(case)
-            solving = case.pool.call(getattr, "solving_s") - before
+            solving = case.solver.pool.call(getattr, "solving_s") - before
         share = solving / (time.perf_counter() - started)
         yield Row(
             "IEEE 123, PV + wind, one worker: time inside OpenDSS's solves",

@@ -11,11 +11,12 @@ import numpy as np
 from dgsim.arrays import Floats
 from dgsim.assess.constraints.limits import LIMITS, Limit
 from dgsim.engine.network import Network, Solutions
+from dgsim.schema import LIMIT_TOLERANCE
 
 if TYPE_CHECKING:
     from dgsim.inputs.study.limits import LimitsSection
 
-TOLERANCE = 1e-6  # a limit holds to this, in pu or in parts of a rating
+TOLERANCE = LIMIT_TOLERANCE
 REVERSE_KW = -1e-3  # below this the source's flow counts as reversed
 
 

@@ -219,7 +219,7 @@ class Exhaustive(Method):
         return trial
 
     def _polish_best_of(self, trials: list[Trial], model: Quadratic) -> None:
-        """Refit the sizes of close rivals on models of their own: far from its linearisation point the model sizes badly."""
+        """Refit the sizes of close rivals, each on a model linearised at itself."""
         evaluator, space = self.evaluator, model.space
         if space.discrete.all():
             return
