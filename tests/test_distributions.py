@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 from dgsim.errors import InputError
-from dgsim.states.distributions import beta_bins, irradiance_bins, normal_bins, weibull_bins, wind_bins
+from dgsim.states.distributions import alongside, beta_bins, irradiance_bins, normal_bins, weibull_bins, wind_bins
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -76,13 +76,28 @@ def test_awkward_samples_give_sound_bins_that_keep_the_mean(name, midpoint):
     fits = [wind_bins(samples, fit=fit, step=1.0, midpoint=midpoint) for fit in ("weibull", "rayleigh")]
     for fit in ("beta", "two-beta", "beta-printed"):
         fits.append(irradiance_bins(samples, fit=fit, count=10, midpoint=midpoint))
-        assert_sound(fits[-1], high=max(1, high))
+        assert_sound(fits[-1], *((0, max(1, high)) if fit == "beta-printed" else (low, high)))
+    assert fits[0].value[-1] <= high * (1 + 1e-12)
     fits.append(normal_bins(samples.mean(), samples.std(), low=low, high=high, midpoint=midpoint))
     assert_sound(fits[-1], low, high)
     for bins in fits:
         assert_sound(bins)
         if not midpoint or high == 0:
             assert mean(bins) == approx(samples.mean(), rel=1e-9)
+
+
+def test_a_beta_spans_only_its_samples():
+    # These have the mean and variance of a flat distribution on 0.2..0.4.
+    bins = irradiance_bins(np.array([0.2, 0.3, 0.3, 0.3, 0.3, 0.4]), fit="beta", count=4, midpoint=False)
+    assert bins.value == approx([0.225, 0.275, 0.325, 0.375])
+    assert bins.probability == approx([0.25] * 4)
+
+
+def test_a_second_plane_gains_only_in_the_hours_in_which_it_does():
+    flat = np.array([0.4, 0.3, 0.3, 0.3, 0.3, 0.2])
+    bins = irradiance_bins(flat, fit="beta", count=2, midpoint=False)
+    # The brightest hour's gain of 0.3 is shared among the three hours of the upper bin.
+    assert alongside(bins, flat, np.array([0.7, 0.3, 0.3, 0.3, 0.3, 0.2])) == approx([0.25, 0.45])
 
 
 def test_two_betas_leave_the_gap_between_the_modes_empty():

@@ -25,7 +25,6 @@ Segment = tuple[int, int] | None  # season and hour; None is the whole year
 
 _MONTH_DAYS = (31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31)
 _DEFAULT_AIR_C = 20.0
-_ONE = Bins(np.zeros(1), np.ones(1))
 
 
 class Spread(NamedTuple):
@@ -153,56 +152,90 @@ class Climate:
 
     def spread(self, segment: Segment) -> Spread:
         """Return a segment's states. Sun and wind are taken as independent."""
-        sun, ratios, air_c = self._sun(segment) if self._solar or self._with_sun else (_ONE, [], 0.0)
-        wind = self._wind_at_hub(segment) if self._wind else _ONE
-        by_sun = np.zeros((len(sun.value), len(self._study.resource)))
-        for plant, ratio in zip(self._solar, ratios, strict=False):
-            by_sun[:, plant.number] = self._pv(plant, sun.value * ratio, air_c)
-        by_wind = np.zeros((len(wind.value), len(self._study.resource)))
-        for plant, gain in zip(self._wind, self._gains, strict=True):
-            by_wind[:, plant.number] = self._turbine(plant, wind.value * gain / self._gains[0])
-        by_wind, same = np.unique(by_wind, axis=0, return_inverse=True)
+        sun = self._sun(segment) if self._solar or self._with_sun else self._nothing()
+        wind = self._wind_spread(segment) if self._wind else self._nothing()
+        by_wind, same = np.unique(wind.output, axis=0, return_inverse=True)
         chance = np.bincount(same.ravel(), wind.probability)
         return Spread(
             np.outer(sun.probability, chance).ravel(),
-            (by_sun[:, None] + by_wind).reshape(-1, by_sun.shape[1]),
-            np.repeat(sun.value * (ratios[-1] if self._with_sun else np.nan), len(chance)),
+            (sun.output[:, None] + by_wind).reshape(-1, by_wind.shape[1]),
+            np.repeat(sun.sun_kw_m2, len(chance)),
         )
 
-    def _sun(self, segment: Segment) -> tuple[Bins, list[float], float]:
-        """Return bins on the first array's plane, each plane's ratio to it, and the air temperature."""
-        settings, weather = self._study.states, self._weather
-        midpoint = settings.bin_value == "midpoint"
-        if isinstance(weather, Weather):
-            rows = self._rows(segment, self._planes[0], "irradiance")
-            samples, air = self._planes[0][rows], self._air[rows]
-            bins = fits.irradiance_bins(samples, fit=settings.solar_fit, count=settings.solar_bins, midpoint=midpoint)
-            ratios = [float(np.nansum(plane[rows]) / (samples.sum() or 1)) for plane in self._planes]
-        else:
-            mean, std = _pooled(weather.ghi_mean, np.nan_to_num(weather.ghi_std), segment)
-            samples, air = (values[segment or ...].ravel() for values in (weather.ghi_mean, weather.temp_air))
-            bins = fits.beta_bins(
-                mean,
-                std,
-                count=settings.solar_bins,
-                top=max(1.0, float(weather.ghi_mean.max()) / 0.9 if weather.ghi_mean.max() > 0.95 else 1.0),
-                printed=settings.solar_fit == "beta-printed",
-                midpoint=midpoint,
-            )
-            ratios = [1.0] * (len(self._solar) + 1)
-        # The air matters while the sun shines, so it is weighted by the sun.
-        known = np.isfinite(air)
-        air_c = float(np.average(air[known], weights=samples[known] + 1e-9)) if known.any() else self._air_c
-        return bins, ratios, air_c
+    def _nothing(self) -> Spread:
+        return Spread(np.ones(1), np.zeros((1, len(self._study.resource))), np.full(1, np.nan))
 
-    def _wind_at_hub(self, segment: Segment) -> Bins:
+    def _sun(self, segment: Segment) -> Spread:
         settings, weather = self._study.states, self._weather
-        step, midpoint = settings.wind_step_m_s, settings.bin_value == "midpoint"
         if isinstance(weather, Weather):
-            samples = self._speed[self._rows(segment, self._speed, "wind speed")] * self._gains[0]
-            return fits.wind_bins(samples, fit=settings.wind_fit, step=step, midpoint=midpoint)
-        mean, std = (value * self._gains[0] for value in _pooled(weather.wind_mean, weather.wind_std, segment))
-        return fits.weibull_bins(mean, std, step=step, rayleigh=settings.wind_fit == "rayleigh", midpoint=midpoint)
+            return self._sun_from_hours(segment)
+        bins = fits.beta_bins(
+            *_pooled(weather.ghi_mean, np.nan_to_num(weather.ghi_std), segment),
+            count=settings.solar_bins,
+            top=max(1.0, float(weather.ghi_mean.max()) / 0.9 if weather.ghi_mean.max() > 0.95 else 1.0),
+            printed=settings.solar_fit == "beta-printed",
+            midpoint=settings.bin_value == "midpoint",
+        )
+        sun, air = (values[segment or ...].ravel() for values in (weather.ghi_mean, weather.temp_air))
+        return self._under(bins.probability, [bins.value] * (len(self._solar) + 1), self._sunlit_air_c(sun, air))
+
+    def _sun_from_hours(self, segment: Segment) -> Spread:
+        settings = self._study.states
+        fit, count, midpoint = settings.solar_fit, settings.solar_bins, settings.bin_value == "midpoint"
+        rows = self._rows(segment, self._planes[0], "irradiance")
+        planes, air = [np.nan_to_num(plane[rows]) for plane in self._planes], self._air[rows]
+        # One fit serves all the arrays, as they share the sky.
+        sky = np.mean(planes[: len(self._solar) or 1], axis=0)
+        air_c = self._sunlit_air_c(sky, air)
+        if fit == "beta-printed":
+            bins = fits.irradiance_bins(sky, fit=fit, count=count, midpoint=midpoint)
+            return self._under(bins.probability, [bins.value * p.sum() / (sky.sum() or 1) for p in planes], air_c)
+        hours = self._under(np.full(len(sky), 1 / len(sky)), planes, np.where(np.isfinite(air), air, air_c))
+        peaks = _peak_hours(hours) & (count > 1)
+        # Over a whole year, equally bright hours favour one array in the morning and another in the afternoon.
+        gains = [plane - sky for plane in planes[: len(self._solar) or 1]]
+        favoured = (max(gains, key=lambda gain: float(gain @ gain)) > 1e-9) & (segment is None)
+        parts = []
+        for group in (~peaks & ~favoured, ~peaks & favoured):
+            if group.any():
+                bins = fits.irradiance_bins(sky[group], fit=fit, count=count - int(peaks.any()), midpoint=midpoint)
+                on_planes = [fits.alongside(bins, sky[group], plane[group]) for plane in planes]
+                parts.append(self._under(bins.probability * group.mean(), on_planes, air_c))
+        return _with_peaks(parts, hours, peaks)
+
+    def _sunlit_air_c(self, sun: Floats, air: Floats) -> float:
+        """The air matters while the sun shines, so its temperature is weighted by the sun."""
+        known = np.isfinite(air)
+        return float(np.average(air[known], weights=sun[known] + 1e-9)) if known.any() else self._air_c
+
+    def _under(self, probability: Floats, planes: Sequence[Floats], air_c: Floats | float) -> Spread:
+        """Return the states that have this irradiance on each array and, last, on existing PV."""
+        output = np.zeros((len(probability), len(self._study.resource)))
+        for plant, plane in zip(self._solar, planes, strict=False):
+            output[:, plant.number] = self._pv(plant, plane, air_c)
+        return Spread(probability, output, planes[-1] if self._with_sun else np.full(len(probability), np.nan))
+
+    def _wind_spread(self, segment: Segment) -> Spread:
+        settings, weather = self._study.states, self._weather
+        fit, step, midpoint = settings.wind_fit, settings.wind_step_m_s, settings.bin_value == "midpoint"
+        if not isinstance(weather, Weather):
+            mean, std = (value * self._gains[0] for value in _pooled(weather.wind_mean, weather.wind_std, segment))
+            return self._blown(fits.weibull_bins(mean, std, step=step, rayleigh=fit == "rayleigh", midpoint=midpoint))
+        speeds = self._speed[self._rows(segment, self._speed, "wind speed")] * self._gains[0]
+        if fit == "rayleigh":
+            return self._blown(fits.wind_bins(speeds, fit=fit, step=step, midpoint=midpoint))
+        hours = self._blown(Bins(speeds, np.full(len(speeds), 1 / len(speeds))))
+        peaks = _peak_hours(hours)
+        speed, probability = fits.wind_bins(speeds[~peaks], fit=fit, step=step, midpoint=midpoint)
+        return _with_peaks([self._blown(Bins(speed, probability * (1 - peaks.mean())))], hours, peaks)
+
+    def _blown(self, at_first_hub: Bins) -> Spread:
+        """Return the states that have these wind speeds at the first turbine's hub."""
+        speed, probability = at_first_hub
+        output = np.zeros((len(speed), len(self._study.resource)))
+        for plant, gain in zip(self._wind, self._gains, strict=True):
+            output[:, plant.number] = self._turbine(plant, speed * gain / self._gains[0])
+        return Spread(probability, output, np.full(len(speed), np.nan))
 
     def _rows(self, segment: Segment, values: Floats, what: str) -> Bools:
         known = np.isfinite(values)
@@ -251,6 +284,27 @@ class Climate:
             return [(1.0, self.spread(None))]
         shares = np.bincount(calendar_seasons(self.southern)) / HOURS_PER_YEAR / 24
         return [(shares[season], self.spread((season, hour))) for season in range(4) for hour in range(24)]
+
+
+def _peak_hours(hours: Spread) -> Bools:
+    """Mark the hour of each resource's highest output, of their highest total, and of the most sun on existing PV.
+
+    A limit binds at the highest output, which no bin's mean reaches. So these hours are states of their own.
+    """
+    columns = np.column_stack([hours.output, hours.output.sum(axis=1), np.nan_to_num(hours.sun_kw_m2)])
+    peaks = np.zeros(len(columns), dtype=np.bool_)
+    peaks[columns.argmax(axis=0)[np.ptp(columns, axis=0) > 0]] = True
+    # With very few hours, one must be left to fit. A fit of one hour is that hour.
+    peaks[0] &= not peaks.all()
+    return peaks
+
+
+def _with_peaks(fitted: Sequence[Spread], hours: Spread, peaks: Bools) -> Spread:
+    """Join the peak hours to the states that were fitted to the other hours."""
+    at_peaks = Spread(*(column[peaks] for column in hours))
+    joined = Spread(*map(np.concatenate, zip(*fitted, at_peaks, strict=True)))
+    # A bin has the segment's mean air, which may be cooler than that of its brightest hours.
+    return joined._replace(output=np.minimum(joined.output, hours.output.max(axis=0)))
 
 
 def _pooled(mean: Floats, std: Floats, segment: Segment) -> tuple[float, float]:

@@ -62,20 +62,37 @@ def irradiance_bins(
 ) -> Bins:
     """Fit one segment's irradiance samples, in kW/m2, and cut the fit into `count` equal bins.
 
-    The support is 0 to 1 kW/m2, or to the largest sample if that is more. "two-beta" fits dull and bright
-    samples apart where they form two groups, after Atwa et al. (2010), section III-B; else it is "beta".
+    The Beta spans the least to the greatest sample, so no bin holds sunshine that the data never reach.
+    "two-beta" fits dull and bright samples apart where they form two groups, after Atwa et al. (2010),
+    section III-B; else it is "beta". "beta-printed" keeps the papers' span of 0 to 1 kW/m2, or to the
+    greatest sample if that is more.
     """
     samples = _non_negative(samples)
-    top = max(1.0, float(samples.max()))
-    groups = _two_groups(samples) if fit == "two-beta" else None
-    if groups is None:
-        mean, std = _moments(samples)
-        return beta_bins(mean, std, count=count, top=top, printed=fit == "beta-printed", midpoint=midpoint)
-    edges = np.linspace(0.0, top, count + 1)
+    low, high = float(samples.min()), float(samples.max())
+    if fit == "beta-printed":
+        return beta_bins(*_moments(samples), count=count, top=max(1.0, high), printed=True, midpoint=midpoint)
+    if high - low <= _STEADY:
+        return _certain(min(max(float(samples.mean()), low), high))
+    groups = (_two_groups(samples) if fit == "two-beta" else None) or (samples,)
+    edges = np.linspace(0.0, high - low, count + 1)
     parts = np.zeros((2, count))
     for group in groups:
-        parts += group.size / samples.size * np.array(_beta_parts(*_moments(group), edges, printed=False))
-    return _bins(edges, parts[0], parts[1], midpoint)
+        parts += group.size / samples.size * np.array(_beta_parts(*_moments(group - low), edges, printed=False))
+    above_low, probability = _bins(edges, parts[0], parts[1], midpoint)
+    return Bins(np.clip(low + above_low, low, high), probability)
+
+
+def alongside(bins: Bins, fitted: Floats, samples: Floats) -> Floats:
+    """Return the value in each bin of a second quantity, sampled in the same hours as the `fitted` one.
+
+    A bin stands for its share of the hours, from the dullest to the brightest. The second quantity differs
+    from the bin's value by as much as it does in those hours. It keeps its own mean and range, where one
+    fixed ratio would not: an array that faces east gains on a flat one only when the morning is clear.
+    """
+    fitted, samples = _non_negative(fitted), _non_negative(samples)
+    gained = np.append(0.0, np.cumsum((samples - fitted)[np.argsort(fitted, kind="stable")])) / samples.size
+    by_bin = np.diff(np.interp(np.append(0.0, np.cumsum(bins.probability)), np.linspace(0, 1, gained.size), gained))
+    return _held(bins.value + by_bin / bins.probability, bins.probability, float(samples.min()), float(samples.max()))
 
 
 def weibull_bins(mean: float, std: float, *, step: float = 1.0, rayleigh: bool = False, midpoint: bool = False) -> Bins:
@@ -102,13 +119,18 @@ def wind_bins(samples: Floats, *, fit: Literal["weibull", "rayleigh"], step: flo
     """Fit one segment's wind speeds, in m/s, and cut the fit into bins `step` wide.
 
     A Weibull distribution has no mass at 0, where anemometers record every calm. So for "weibull" the
-    calms are a bin of their own and the rest is fitted. "rayleigh" takes the mean of all the samples.
+    calms are a bin of their own and the rest is fitted, with its tail held to the greatest sample.
+    "rayleigh" is the papers' form: it takes the mean of all the samples, and keeps its whole tail.
     """
     samples = _non_negative(samples)
     blowing = samples[samples > 0]
-    if fit == "rayleigh" or blowing.size in (0, samples.size):
+    if fit == "rayleigh" or blowing.size == 0:
         return weibull_bins(*_moments(samples), step=step, rayleigh=fit == "rayleigh", midpoint=midpoint)
     value, probability = weibull_bins(*_moments(blowing), step=step, midpoint=midpoint)
+    value, same = np.unique(_held(value, probability, 0.0, float(blowing.max())), return_inverse=True)
+    probability = np.bincount(same, probability).astype(np.float64)
+    if blowing.size == samples.size:
+        return Bins(value, probability)
     share = blowing.size / samples.size
     probability = np.append(1 - share, share * probability)
     return _merged(probability, probability * np.append(0.0, value))
@@ -139,6 +161,26 @@ def normal_bins(mean: float, std: float, *, count: int = 9, low: float, high: fl
 
 def _certain(value: float) -> Bins:
     return Bins(np.array([value], dtype=np.float64), np.ones(1))
+
+
+def _held(value: Floats, probability: Floats, low: float, high: float) -> Floats:
+    """Bring values within `low`..`high`, and stretch the others from `low` so that the mean stays."""
+    if low <= value.min() and value.max() <= high:
+        return value
+    span, wanted = high - low, max(float(value @ probability) - low, 0.0)
+    rise = np.clip(value - low, 0.0, span)
+    if (surplus := float(rise @ probability)) > wanted:
+        return low + rise * (wanted / surplus)
+    # Each stretch either restores the mean, or takes one more value to the top.
+    for _ in value:
+        free = rise < span
+        if (moment := float(rise[free] @ probability[free])) <= 0:
+            break
+        rise[free] *= (wanted - span * probability[~free].sum()) / moment
+        if rise.max() <= span:
+            break
+        rise = np.minimum(rise, span)
+    return np.minimum(low + rise, high)
 
 
 def _non_negative(samples: Floats) -> Floats:
