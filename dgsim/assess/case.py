@@ -154,7 +154,9 @@ class Case:
         settings, base = self.study.limits, self.base.sweep
         bounds = written = Bounds.as_written(settings, self.network)
         if settings.existing == "no-worse":
-            bounds = written.no_worse(base.peak, settings.allowance_pu * self.network.steps)
+            bounds = written.no_worse(
+                base.peak, (0.00625 if settings.allowance_pu is None else settings.allowance_pu) * self.network.steps
+            )
         return Constraints(self.network, base, written, bounds, ReverseHours(self.study, self.states, base), self.caps)
 
     @property

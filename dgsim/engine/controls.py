@@ -41,8 +41,8 @@ class Controls:
         self._dss = dss
         acting = dss.Solution.ControlMode() != CONTROLS_OFF
         self.regulators = _regulators(dss) if acting else []
-        self._capacitors = _switched_capacitors(dss) if acting else []
-        self.steps = bool(self.regulators or self._capacitors)
+        self.capacitors = _switched_capacitors(dss) if acting else []
+        self.steps = bool(self.regulators or self.capacitors)
         self._reversible = [r for r in self.regulators if _can_reverse(dss, r)]
         devices = (dss.Fuses, dss.Reclosers, dss.Relays, dss.SwtControls) if acting else ()
         switched = {(device.SwitchedObj() or device.MonitoredObj()).lower() for kind in devices for device in kind}
@@ -65,7 +65,8 @@ class Controls:
         if "InvControl" in self.hidden and may_restart and (restarts := _volt_var_restarts(dss)):
             self.hidden.remove("InvControl")
             self._restarts += restarts
-        self.remembers = bool(self.steps or self.hidden or self._restarts)
+        self.remember_more = bool(self.hidden or self._restarts)  # than taps and capacitor steps
+        self.remembers = self.steps or self.remember_more
         self.start = self.position()
         self._switches = self._switch_states()
 
@@ -78,7 +79,7 @@ class Controls:
             transformers.Wdg(regulator.winding)
             taps.append(transformers.Tap())
         states = []
-        for index in self._capacitors:
+        for index in self.capacitors:
             capacitors.Idx(index)
             states.append(tuple(capacitors.States().tolist()))
         return Position(tuple(taps), tuple(states))
@@ -97,11 +98,11 @@ class Controls:
             dss.Transformers.Idx(regulator.number)
             dss.Transformers.Wdg(regulator.winding)
             dss.Transformers.Tap(tap)
-        if self._capacitors:
+        if self.capacitors:
             # A control that has opened waits out a dead time, which changes who acts first.
             for control in dss.CapControls:
                 control.Reset()
-        for index, states in zip(self._capacitors, position.capacitors, strict=True):
+        for index, states in zip(self.capacitors, position.capacitors, strict=True):
             dss.Capacitors.Idx(index)
             if any(states):
                 dss.Capacitors.Close()

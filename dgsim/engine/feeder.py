@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import shutil
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -56,6 +56,7 @@ class Feeder:
     _volts: Complexes | None  # a view of the engine's memory, which may move whenever Y is built
     _used: bool  # something has been solved
     _moved: bool  # a control has acted
+    _marked: bool  # one has changed more than `Controls.move_to` can undo
     _spoiled: bool  # a solve has failed, and left the engine in no known state
 
     def __init__(self, setup: Setup, scratch: Path) -> None:
@@ -69,6 +70,7 @@ class Feeder:
         self._scratch.mkdir(parents=True)
         for name, content in setup.script.data.items():
             (self._scratch / name).write_bytes(content)
+        self.after_reload: Callable[[], None] | None = None  # repeats a change that a task has made for a while
         self.default_hz = 60.0
         self._tolerance = loader.TOLERANCE
         self._wanted: tuple[Hookup, ...] = ()
@@ -126,13 +128,31 @@ class Feeder:
         self.rewind()
         return self.solve_on(conditions, power)
 
-    def rewind(self) -> None:
-        """Put the controls back as the script leaves them."""
-        if self._spoiled or (self._used and self.controls.hidden) or (self._moved and self.controls.left_a_mark()):
+    def solve_from(self, position: Position, conditions: Conditions, power: Sequence[complex]) -> int:
+        """Solve with the taps and capacitors starting at `position`, and all else as the script leaves it."""
+        self.rewind(position)
+        return self.solve_on(conditions, power)
+
+    def solve_next(self, position: Position, conditions: Conditions, power: Sequence[complex]) -> int:
+        """Solve the next state of a tour. `position` is where the last state that had a solution left the controls.
+
+        Only taps, capacitors and a regulator's direction carry over: a fuse that blew in one state is whole in the next.
+        """
+        if self._spoiled or self.controls.remember_more or (self._moved and self.controls.tripped()):
+            return self.solve_from(position, conditions, power)
+        self._marked = self._marked or (self._moved and self.controls.left_a_mark())
+        return self.solve_on(conditions, power, warm=True)
+
+    def rewind(self, position: Position | None = None) -> None:
+        """Put the controls back as the script leaves them, but the taps and capacitors at `position` if it is given."""
+        marked = self._marked or (self._moved and self.controls.left_a_mark())
+        if self._spoiled or marked or (self._used and self.controls.hidden):
             self._reload()
         elif self._used:
-            self.controls.restart(moved=self._moved)
-        self._moved = False
+            self.controls.restart(moved=self._moved and position is None)
+        self._moved = position is not None
+        if position is not None:
+            self.controls.move_to(position)
 
     def return_to(self, position: Position) -> None:
         """Put the taps and capacitors back where an earlier solve left them."""
@@ -142,8 +162,13 @@ class Feeder:
             self.controls.move_to(position)
             self._moved = True
 
-    def solve_on(self, conditions: Conditions, power: Sequence[complex], *, advance: bool = False) -> int:
-        """Solve from the present control state. To `advance` also charges storage over the hour."""
+    def solve_on(
+        self, conditions: Conditions, power: Sequence[complex], *, advance: bool = False, warm: bool = False
+    ) -> int:
+        """Solve from the present control state, and if `warm`, from the last voltages too.
+
+        To `advance` also charges storage over the hour.
+        """
         dss = self.dss
         solution = dss.Solution
         self._set_power(power)
@@ -154,7 +179,7 @@ class Feeder:
         if self._irradiance and self.setup.follows_sun:
             for pv, written in zip(dss.PVsystems, self._irradiance, strict=True):
                 pv.Irradiance(written if math.isnan(conditions.sun_kw_m2) else conditions.sun_kw_m2)
-        if self._guess is not None:
+        if self._guess is not None and not warm:
             self.volts()[:] = self._guess
         if not self._used:
             # A first solve sets up model=3 generators, and is wrong unless Y was built for its own load.
@@ -265,12 +290,14 @@ class Feeder:
                 f"{' '.join(str(error.args[1]).split())} Correct that element."
             ) from None
         self._made, self._installed, self._units, self._volts = {}, (), [], None
-        self._used = self._moved = self._spoiled = False
+        self._used = self._moved = self._marked = self._spoiled = False
 
     def _reload(self) -> None:
         loader.run_script(self.dss, self.setup.script, self._scratch, self.default_hz)
         self._configure()
         self.install(self._wanted)
+        if self.after_reload is not None:
+            self.after_reload()
 
     def _refuse_unfit(self) -> None:
         if self.dss.Solution.LoadModel() == _ADMITTANCE:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import ConfigDict, Field, ValidationError, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 from pydantic_core import InitErrorDetails
 
 from dgsim.inputs.study.registry import LIMIT_KEYS
-from dgsim.inputs.study.values import NonNegative, Number, Positive, Section, Whole
+from dgsim.inputs.study.values import NonNegative, Number, Positive, Section, Whole, as_tuple, bus_text
 
 
 class LimitsSection(Section):
@@ -23,6 +23,12 @@ class LimitsSection(Section):
     vmax_pu: Annotated[Number, Field(gt=0, le=10)] = Field(
         default=1.05, description="The highest voltage allowed, in pu."
     )
+    lv_vmin_pu: Annotated[Number, Field(ge=0, le=2)] | None = Field(
+        default=None, description="The lowest voltage allowed under 1 kV, in pu. The default is `vmin_pu`."
+    )
+    lv_vmax_pu: Annotated[Number, Field(gt=0, le=10)] | None = Field(
+        default=None, description="The highest voltage allowed under 1 kV, in pu. The default is `vmax_pu`."
+    )
     max_loading: Positive = Field(
         default=1.0,
         description="The highest current allowed in each line and transformer, as a share of its normal rating.",
@@ -32,8 +38,14 @@ class LimitsSection(Section):
         description="What to do about [limits that are already broken](method.md#limits-that-are-already-broken): "
         '`"no-worse"` lets them stay, and `"strict"` makes the plan cure them.',
     )
-    allowance_pu: Annotated[Number, Field(ge=0, le=0.1)] = Field(
-        default=0.00625, description='How far a tap step may move a voltage under `"no-worse"`, in pu.'
+    allowance_pu: Annotated[Number, Field(ge=0, le=0.1)] | None = Field(
+        default=None,
+        description='How far a plan may take a voltage past its worst with no plan under `"no-worse"`, in pu. The '
+        "default is one tap step, 0.00625, where regulators or capacitors switch, and 0 elsewhere.",
+    )
+    ignore: Annotated[tuple[Annotated[str, BeforeValidator(bus_text)], ...], BeforeValidator(as_tuple)] = Field(
+        default=(),
+        description='Buses, nodes and elements at which no limit applies, such as `["Transformer.shop", "b7", "b8.2"]`.',
     )
     max_bus_kw: NonNegative | None = Field(
         default=None, description="The most nameplate kW at one bus, over all resources."
@@ -68,6 +80,10 @@ class LimitsSection(Section):
     def _ordered(self) -> Self:
         if self.vmin_pu >= self.vmax_pu:
             raise ValueError("vmin_pu must be below vmax_pu")
+        if (self.vmin_pu if self.lv_vmin_pu is None else self.lv_vmin_pu) >= (self.lv_vmax_pu or self.vmax_pu):
+            raise ValueError(
+                "under 1 kV the lowest voltage must be below the highest. Correct lv_vmin_pu or lv_vmax_pu"
+            )
         return self
 
 
