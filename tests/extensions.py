@@ -4,7 +4,7 @@ import numpy as np
 
 from dgsim.assess import objectives
 from dgsim.assess.constraints import limits
-from dgsim.engine.sweep import LOSS_KVAR, METRICS
+from dgsim.engine.figures import LOSS_KVAR, METRICS
 
 
 @objectives.register

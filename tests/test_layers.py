@@ -12,7 +12,7 @@ import dgsim
 ROOT = Path(dgsim.__file__).parent
 LAYERS = [
     *("cli", "jobs", "results", "report", "comparison", "search", "assess", "engine", "states", "resources", "inputs"),
-    *("schema", "errors", "progress", "arrays", "version"),
+    *("words", "schema", "errors", "progress", "arrays", "version"),
 ]
 MODULES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path

@@ -6,7 +6,7 @@ from feeders import REGULATOR, firm_study, loss_kw, plain, toy
 
 from dgsim.assess.case import open_case
 from dgsim.assess.plan import Plant
-from dgsim.engine.sweep import LOSS_KW, METRICS, SOURCE_KW
+from dgsim.engine.figures import LOSS_KW, METRICS, SOURCE_KW
 from dgsim.engine.tangent import Probes, Wanted
 
 RATIO = 0.4  # kvar per kW

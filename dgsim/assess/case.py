@@ -16,6 +16,7 @@ from dgsim.assess.constraints.bounds import Bounds
 from dgsim.assess.constraints.caps import Cap, caps_for
 from dgsim.assess.constraints.constraints import Constraints, When
 from dgsim.assess.constraints.finding import Finding
+from dgsim.assess.constraints.limits import TAP_STEP_PU, Leeway
 from dgsim.assess.constraints.reverse import ReverseHours
 from dgsim.assess.objectives import OBJECTIVES, Objective
 from dgsim.assess.operation.control import Controller
@@ -26,10 +27,11 @@ from dgsim.assess.setup import about_fixed_load, check_loads, script_for, setup_
 from dgsim.assess.solver import Outcome, Solver
 from dgsim.engine.devices import Device
 from dgsim.engine.feeder import FAILURES, REMEDIES
+from dgsim.engine.figures import LOSS_KW, METRICS, Sweep
+from dgsim.engine.influence import influence
 from dgsim.engine.network import Connection, Network
 from dgsim.engine.shapes import read_shapes
 from dgsim.engine.snapshot import describe
-from dgsim.engine.sweep import LOSS_KW, METRICS, Sweep
 from dgsim.engine.workers import process
 from dgsim.engine.workers.pool import Pool
 from dgsim.errors import EngineError, InputError
@@ -63,7 +65,8 @@ def open_case(
         timeline = build_states(study, sources, curves, "PVSystem" in network.counts)
         selection = select(study, timeline.states, network)
         kind = TimeSolver if study.states.method == "hourly" else Solver
-        solver = kind(pool, loaded, devices_of(study.resource), selection.states, progress)
+        devices, tour = devices_of(study.resource), selection.tour(study, network)
+        solver = kind(pool, loaded, devices, selection.states, tour, pool.call(influence), progress)
         yield Case(study, script, sources, timeline, selection, solver, (*warnings, *timeline.warnings))
 
 
@@ -88,10 +91,6 @@ class Case:
         assert sections.keys() <= _VARIABLE_SECTIONS
         study = self.study.replace(**sections)
         return replace(self, study=study, solver=replace(self.solver, devices=devices_of(study.resource)))
-
-    def out_of_time_order(self) -> Case:
-        """Return the case with its hours solved as a set of states."""
-        return replace(self, solver=self.solver.apart())
 
     @property
     def network(self) -> Network:
@@ -137,10 +136,23 @@ class Case:
         return caps_for(self.study, self.capacity_factors, self.peak_kw)
 
     @cached_property
+    def leeway(self) -> Leeway:
+        """What no-worse allows for on this feeder."""
+        given, steps = self.study.limits.allowance_pu, self.network.steps
+        return Leeway(TAP_STEP_PU * steps if given is None else given, steps, self.solver.influence.band_pu)
+
+    @cached_property
+    def _written(self) -> Bounds:
+        try:
+            return Bounds.as_written(self.study.limits, self.network)
+        except InputError as error:
+            raise problem(self.study, "limits.ignore", error) from None
+
+    @cached_property
     def base(self) -> Outcome:
         """The feeder with no plan. Raises EngineError if too much of the year has no solution."""
-        written = Bounds.as_written(self.study.limits, self.network)
-        key = pickle.dumps((self.solver.in_time_order, written))
+        written = self._written.for_base_case(self.leeway)
+        key = pickle.dumps(written)
         if key not in self._bases:
             self._bases[key] = self.solver.solve((), written, stage="Solving the base case")
         share, cause, remedy = self._unsolved(self._bases[key].sweep)
@@ -151,13 +163,11 @@ class Case:
     @cached_property
     def constraints(self) -> Constraints:
         """All that a plan must keep."""
-        settings, base = self.study.limits, self.base.sweep
-        bounds = written = Bounds.as_written(settings, self.network)
-        if settings.existing == "no-worse":
-            bounds = written.no_worse(
-                base.peak, (0.00625 if settings.allowance_pu is None else settings.allowance_pu) * self.network.steps
-            )
-        return Constraints(self.network, base, written, bounds, ReverseHours(self.study, self.states, base), self.caps)
+        base = self.base.sweep
+        assert base.near is not None
+        bounds = self._written.forgiving(base.near, self.leeway, self.study.limits.existing == "no-worse")
+        reverse = ReverseHours(self.study, self.states, base)
+        return Constraints(self.network, base, self.states.hours, bounds, reverse, self.caps)
 
     @property
     def warnings(self) -> list[str]:
@@ -214,6 +224,17 @@ class Case:
             return self.base
         rules = self.constraints
         return self.solver.solve(plan, rules.bounds, stage=stage, reverse=rules.reverse, controller=controller)
+
+    def start(self, states: Ints) -> Floats | None:
+        """Return where the controls stand before some states that are solved out of their order.
+
+        Where they carry over, that is where the base case has them: the plan is switched on in each state.
+        """
+        return self.base.sweep.positions[states] if self.solver.carries_controls else None
+
+    def try_states(self, plan: Plan, bounds: Bounds, states: Ints, peaks: bool = False) -> Sweep:
+        """Solve a plan in some states alone. Where the controls carry over, that only comes near `assess`."""
+        return self.solver.apart().solve(plan, bounds, states, peaks=peaks, start=self.start(states)).sweep
 
     def violations(self, outcome: Outcome, most: int = 1) -> list[Finding]:
         """Return what a plan breaks: for each kind of limit, the `most` worst places."""

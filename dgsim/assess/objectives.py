@@ -14,7 +14,7 @@ import numpy as np
 from dgsim.arrays import Floats
 from dgsim.assess.economics import lifetime_cost_per_kw, present_price
 from dgsim.engine.devices import Device
-from dgsim.engine.sweep import DROP_SQUARED, LOSS_KVAR, LOSS_KW, METRICS, SOURCE_KW
+from dgsim.engine.figures import DROP_SQUARED, LOSS_KVAR, LOSS_KW, METRICS, SOURCE_KW
 from dgsim.inputs.study.registry import OBJECTIVE_CHECKS
 from dgsim.inputs.study.study import Study
 from dgsim.states.table import States

@@ -86,7 +86,7 @@ def batch_of(plan: Plan, devices: Sequence[Device], states: States, kw: Floats |
     """Return the engine's work for a plan, running at `kw` or else at all that is available."""
     hookups, onto = hookups_of(plan, devices)
     power = power_of(plan, devices, available_kw(plan, states) if kw is None else kw)
-    return Batch(hookups, states.conditions(), power @ onto)
+    return Batch(hookups, states.conditions(), power @ onto, states.hours)
 
 
 def element_names(plan: Plan, devices: Sequence[Device], taken: Collection[str]) -> list[str]:

@@ -9,16 +9,19 @@ import numpy as np
 from dgsim.arrays import Floats, Ints
 from dgsim.assess.economics import present_price
 from dgsim.engine.network import Network
-from dgsim.engine.sweep import distinct_rows, solve_effort
+from dgsim.engine.sweep import distinct_rows, solve_effort, states_per_task
 from dgsim.inputs.study.study import Study
 from dgsim.states.reduction import corners, keep_moments, keep_moments_by_region
 from dgsim.states.table import States
+from dgsim.states.tour import tour_of
 
 # Nodes x distinct states, with nodes counted eight times where taps or capacitors move.
 FULL_SWEEP_EFFORT = 50_000_000
 _FEW_STATES = 48
 _CHEAP_SWEEP_EFFORT = 40_000
 _MIN_LARGER_SET = 150
+_FEW_LEVELS = 12
+_LEG_TASKS, _LEAST_LEG_STATES = 6, 80  # a leg's first state is slow, and its taps come from the script's side
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,18 @@ class Selection:
     guide: Ints
     guide_hours: Floats
     corners: Ints
+
+    def tour(self, study: Study, network: Network) -> list[Ints] | None:
+        """Return the order in which the controls are carried, or None where each state starts from the script.
+
+        A few load levels each start from the script, as they would in the user's own OpenDSS.
+        """
+        if not network.steps or study.states.method == "hourly":
+            return None
+        count = len(distinct_rows(self.states.coordinates())[0])
+        if count <= max(_FEW_LEVELS, len(study.load.levels or ())):
+            return None
+        return tour_of(self.states, max(_LEAST_LEG_STATES, _LEG_TASKS * states_per_task(network)))
 
 
 def select(study: Study, states: States, network: Network) -> Selection:

@@ -14,9 +14,11 @@ from dgsim.assess.constraints.bounds import Bounds
 from dgsim.assess.plan import Plan, available_kw, batch_of, element_names, hookups_of, power_of
 from dgsim.engine.devices import Device, Hookup
 from dgsim.engine.feeder import Conditions
+from dgsim.engine.figures import METRICS, Sweep
+from dgsim.engine.influence import Influence
 from dgsim.engine.network import Network
 from dgsim.engine.snapshot import Loaded, Snapshot, snapshot
-from dgsim.engine.sweep import METRICS, Sweep, solve_batches, solve_effort, states_per_task, sweep
+from dgsim.engine.sweep import solve_batches, solve_effort, states_per_task, sweep
 from dgsim.engine.tangent import Expansion, Probes, Wanted, expand
 from dgsim.engine.workers.pool import Journal, Pool
 from dgsim.engine.workers.process import Job
@@ -58,6 +60,8 @@ class Solver:
     loaded: Loaded
     devices: tuple[Device, ...]
     states: States
+    tour: list[Ints] | None  # the legs along which the controls carry over; None starts each state from the script
+    influence: Influence
     progress: Progress
 
     @property
@@ -76,8 +80,17 @@ class Solver:
         return solve_effort(self.network)
 
     def apart(self) -> Solver:
-        """Return a solver that takes the same states as a set, whatever their order in time."""
-        return Solver(self.pool, self.loaded, self.devices, self.states, self.progress)
+        """Return a solver that takes the same states as a set, each on its own."""
+        return Solver(self.pool, self.loaded, self.devices, self.states, None, self.influence, self.progress)
+
+    @property
+    def carries_controls(self) -> bool:
+        """Whether a state's taps and capacitors depend on the states solved before it."""
+        return self.tour is not None or (self.in_time_order and self.network.steps)
+
+    def for_plan(self, plan: Plan, bounds: Bounds) -> Bounds:
+        """Return the bounds with the branches spared that carry none of a plan's power."""
+        return bounds.sparing(self.influence.carrying(self.network.bus_index[plant.site.bus] for plant in plan))
 
     def keep_progress(self, journal: Journal) -> None:
         """Keep finished work in a journal, and take from it what it already holds."""
@@ -95,25 +108,29 @@ class Solver:
         *,
         stage: str = "",
         peaks: bool = True,
+        start: Floats | None = None,
         reverse: ReverseHours | None = None,
         controller: Controller | None = None,
     ) -> Outcome:
         """Solve a plan in some of the study's states, or all. `stage` names the work for the progress bar.
 
-        Without `peaks`, nothing is kept by constraint. `reverse` and `controller` steer plants through time.
+        Some states are solved each on its own, with the controls starting at `start` or else as the script leaves
+        them. Without `peaks`, nothing is kept by constraint. `reverse` and `controller` steer plants through time.
         """
         assert controller is None
         table = self.states if states is None else self.states.take(states)
         report = (lambda done, total: self.progress(stage, done, total)) if stage else None
-        solved = sweep(self.pool, self.network, batch_of(plan, self.devices, table), bounds, report, peaks=peaks)
+        batch, bounds = replace(batch_of(plan, self.devices, table), start=start), self.for_plan(plan, bounds)
+        bounds, tour = (bounds, self.tour) if states is None else (bounds.take(states), None)
+        solved = sweep(self.pool, self.network, batch, bounds, report, peaks=peaks, tour=tour)
         return Outcome(plan, solved, power_of(plan, self.devices, available_kw(plan, table)))
 
     def solve_each(self, plans: Sequence[Plan], bounds: Bounds, reverse: ReverseHours) -> Iterator[Sweep]:
         """Solve many plans in every state, keeping nothing by constraint."""
-        batches = [batch_of(plan, self.devices, self.states) for plan in plans]
+        batches = [(batch_of(plan, self.devices, self.states), self.for_plan(plan, bounds)) for plan in plans]
         size = max(1, states_per_task(self.network) // len(self.states))
-        jobs = [(batches[i : i + size], bounds) for i in range(0, len(batches), size)]
-        return iter([solved for part in self.pool.map(solve_batches, jobs) for solved in part])
+        jobs = [(batches[i : i + size], self.tour) for i in range(0, len(batches), size)]
+        return (solved for part in self.pool.map(solve_batches, jobs) for solved in part)
 
     def metrics(self, plan: Plan, table: States) -> Floats:
         """Return (states, METRICS) figures of a plan in any states, with no regard to the limits."""
@@ -121,10 +138,18 @@ class Solver:
         return sweep(self.pool, self.network, batch, None, peaks=False).figures[:, :METRICS]
 
     def expand(
-        self, plan: Plan, table: States, probes: Probes, wanted: Wanted, kw: Floats | None = None
+        self,
+        plan: Plan,
+        table: States,
+        probes: Probes,
+        wanted: Wanted,
+        kw: Floats | None = None,
+        start: Floats | None = None,
     ) -> list[Expansion | None]:
         """Solve a plan in any states, running at `kw` if given, and return the sensitivities in each."""
-        return expand(self.pool, self.network, batch_of(plan, self.devices, table, kw), probes, wanted)
+        return expand(
+            self.pool, self.network, replace(batch_of(plan, self.devices, table, kw), start=start), probes, wanted
+        )
 
     def at_rated_output(self, plan: Plan, conditions: Conditions, flows: bool = False) -> Snapshot:
         """Solve one state in full. Raises EngineError if it has no solution."""

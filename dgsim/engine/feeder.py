@@ -136,7 +136,7 @@ class Feeder:
     def solve_next(self, position: Position, conditions: Conditions, power: Sequence[complex]) -> int:
         """Solve the next state of a tour. `position` is where the last state that had a solution left the controls.
 
-        Only taps, capacitors and a regulator's direction carry over: a fuse that blew in one state is whole in the next.
+        Only taps, capacitors and a regulator's direction carry over: a blown fuse is whole again.
         """
         if self._spoiled or self.controls.remember_more or (self._moved and self.controls.tripped()):
             return self.solve_from(position, conditions, power)

@@ -10,11 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dgsim.arrays import Ints
+from dgsim.arrays import Floats, Ints
 from dgsim.engine.devices import Hookup
 from dgsim.engine.feeder import SOLVED, Conditions, Feeder
+from dgsim.engine.figures import Sweep
 from dgsim.engine.network import Solutions
-from dgsim.engine.sweep import Batch, Recorder, Sweep, Watch
+from dgsim.engine.recorder import Recorder, Watch
+from dgsim.engine.sweep import Batch
 
 
 class Reading(NamedTuple):
@@ -34,19 +36,24 @@ class Log(NamedTuple):
 
 
 class _Run:
-    def __init__(self, feeder: Feeder, bounds: Watch | None) -> None:
-        self.recorder = Recorder(feeder, bounds)
+    def __init__(self, feeder: Feeder, bounds: Watch | None, hours: Floats) -> None:
+        self.recorder = Recorder(feeder, bounds, hours)
         self.position = feeder.controls.position()
         self.charge = [storage.puSOC() for storage in feeder.dss.Storages]
         self.operations: list[tuple[int, int]] = []
         self.disturbed = False
 
+    @property
+    def warm(self) -> bool:
+        """Whether the engine holds the last hour's voltages, which are the best start for the next."""
+        return bool(self.operations) and not self.disturbed
 
-def begin(feeder: Feeder, hookups: Sequence[Hookup], bounds: Watch | None) -> None:
+
+def begin(feeder: Feeder, hookups: Sequence[Hookup], bounds: Watch | None, hours: Floats) -> None:
     """Start from the state that the script leaves."""
     feeder.install(hookups)
     feeder.rewind()
-    feeder.cache["run"] = _Run(feeder, bounds)
+    feeder.cache["run"] = _Run(feeder, bounds, hours)
 
 
 def attempt(feeder: Feeder, conditions: Conditions, power: Sequence[complex]) -> Reading:
@@ -69,7 +76,7 @@ def end(feeder: Feeder) -> Log:
 
 def run_through(feeder: Feeder, batch: Batch, bounds: Watch | None) -> Log:
     """Solve a batch as successive hours."""
-    begin(feeder, batch.hookups, bounds)
+    begin(feeder, batch.hookups, bounds, batch.weights)
     for conditions, power in zip(batch.conditions.tolist(), batch.power.tolist(), strict=True):
         _advance(feeder, Conditions(*conditions), power)
     return end(feeder)
@@ -88,13 +95,14 @@ def _settled(feeder: Feeder) -> _Run:
 
 
 def _advance(feeder: Feeder, conditions: Conditions, power: Sequence[complex]) -> int:
+    warm = feeder.cache["run"].warm
     run = _settled(feeder)
-    status = feeder.solve_on(conditions, power, advance=True)
-    run.recorder.add(status)
+    status = feeder.solve_on(conditions, power, advance=True, warm=warm)
+    run.recorder.add(status, idle=not any(power))
     run.disturbed = status != SOLVED
     moves = (0, 0)
     if status == SOLVED:
-        position = feeder.controls.position()
+        position = run.recorder.position
         if run.operations:  # the first hour only settles from where the script left the controls
             moves = feeder.controls.operations(run.position, position)
         run.position = position

@@ -1,25 +1,25 @@
-"""Solving many states, and keeping a few figures of each and the worst of every constraint."""
+"""Solving many states: each from the script's controls, from given ones, or along a tour that carries them."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dgsim.arrays import Bools, Complexes, Floats, Ints
+from dgsim.arrays import Complexes, Floats, Ints
 from dgsim.engine.devices import Hookup
-from dgsim.engine.feeder import SOLVED, Conditions, Feeder
-from dgsim.engine.network import Network, Solutions
+from dgsim.engine.feeder import Conditions, Feeder
+from dgsim.engine.figures import Sweep, join
+from dgsim.engine.network import Network
+from dgsim.engine.positions import unpack
+from dgsim.engine.recorder import Recorder, Watch
 
 if TYPE_CHECKING:
     from dgsim.engine.workers.pool import Pool
 
-# The columns of Sweep.figures. An objective weighs the first four.
-LOSS_KW, LOSS_KVAR, DROP_SQUARED, SOURCE_KW, VMIN, VMAX, LOADING, EXCESS = range(8)
-METRICS = 4
-_TASK_NODES = 60_000
+_TASK_EFFORT = 120_000
 
 
 @dataclass(frozen=True)
@@ -27,158 +27,70 @@ class Batch:
     """States to solve with some elements installed."""
 
     hookups: tuple[Hookup, ...]
-    conditions: Floats  # (states, 3), as in Conditions
+    conditions: Floats  # (states, any), as in Conditions
     power: Complexes  # (states, hookups): kW + j kvar
+    hours: Floats | None = None  # that each stands for; None counts states
+    start: Floats | None = None  # (states, any): where the controls stand before each; None is where the script says
+    toured: bool = False  # each state starts where the one before left them
 
     def __len__(self) -> int:
         return len(self.conditions)
 
-    def take(self, states: Ints | slice) -> Batch:
-        """Return some of the states."""
-        return Batch(self.hookups, self.conditions[states], self.power[states])
-
-    def distinct(self) -> tuple[Ints, Ints]:
-        """Return the first of each group of states that the engine cannot tell apart, and each state's group."""
-        return distinct_rows(
-            np.column_stack([np.nan_to_num(self.conditions, nan=-1), self.power.real, self.power.imag])
-        )
-
-
-@dataclass(frozen=True)
-class Sweep:
-    """What solving some states showed. Figures are NaN for a state that was not solved."""
-
-    status: Ints
-    figures: Floats  # (states, 8)
-    worst_constraint: Ints  # the constraint nearest to its bound, or furthest past it, in each state
-    peak: Floats  # each constraint's highest value
-    peak_state: Ints
-
-    @property
-    def solved(self) -> Bools:
-        """Which states were solved."""
-        return self.status == SOLVED  # type: ignore[no-any-return]
-
-    def first(self, count: int) -> Sweep:
-        """Return the figures of the first states alone."""
-        head = slice(count)
-        return replace(
-            self, status=self.status[head], figures=self.figures[head], worst_constraint=self.worst_constraint[head]
-        )
-
-    def spread(self, first: Ints, inverse: Ints) -> Sweep:
-        """Turn a sweep of a batch's distinct states into one of them all."""
-        return Sweep(
-            self.status[inverse],
-            self.figures[inverse],
-            self.worst_constraint[inverse],
-            self.peak,
-            first[self.peak_state],
-        )
-
-
-class Watch(Protocol):
-    """The constraints on a feeder, as the engine needs them: values, each with an upper bound."""
-
-    @property
-    def upper(self) -> Floats:
-        """Each constraint's bound."""
-
     @property
     def weights(self) -> Floats:
-        """What makes the constraints' excesses comparable."""
+        """The hours of each state."""
+        return np.ones(len(self)) if self.hours is None else self.hours
 
-    def values(self, network: Network, solutions: Solutions) -> Floats:
-        """Return each constraint's value in some solutions."""
-
-
-class Recorder:
-    """Collects solutions as they are made."""
-
-    def __init__(self, feeder: Feeder, bounds: Watch | None) -> None:
-        self._feeder = feeder
-        self._bounds = bounds
-        self._parts: list[Sweep] = []
-        self._size = max(1, _TASK_NODES // feeder.network.nodes)
-        self._status: list[int] = []
-        self._solutions: list[tuple[Complexes, Floats, tuple[float, float, float]]] = []
-
-    def add(self, status: int) -> None:
-        """Note the solution that the engine now holds."""
-        feeder = self._feeder
-        self._status.append(status)
-        if status == SOLVED:
-            self._solutions.append((feeder.volts().copy(), feeder.loading(), feeder.totals()))
-        if len(self._status) >= self._size:
-            self._parts = [join([*self._parts, self._digest()])]
-
-    def finish(self) -> Sweep:
-        """Return all that was noted."""
-        return join([*self._parts, self._digest()])
-
-    def _digest(self) -> Sweep:
-        network = self._feeder.network
-        status = np.array(self._status, dtype=np.int64)
-        solved = np.flatnonzero(status == SOLVED)
-        figures = np.full((len(status), 8), np.nan)
-        worst_constraint = np.zeros(len(status), dtype=np.int64)
-        peak = np.full(0 if self._bounds is None else len(self._bounds.upper), -np.inf)
-        peak_state = np.zeros(len(peak), dtype=np.int64)
-        if len(solved):
-            volts, loading, totals = (np.array(part) for part in zip(*self._solutions, strict=True))
-            pu = network.voltages_pu(volts)
-            drop = pu[:, network.drop_ends[:, 0]] - pu[:, network.drop_ends[:, 1]]
-            excess = np.zeros(len(solved))
-            if self._bounds is not None:
-                values = self._bounds.values(network, Solutions(volts, pu, loading))
-                peak, peak_state = values.max(axis=0), solved[values.argmax(axis=0)]
-                over = (values - self._bounds.upper) * self._bounds.weights
-                worst_constraint[solved], excess = over.argmax(axis=1), over.max(axis=1)
-            figures[solved] = np.column_stack(
-                [totals[:, :2], (drop**2).sum(axis=1), totals[:, 2], pu.min(axis=1), pu.max(axis=1),
-                 loading.max(axis=1, initial=0), excess]
-            )  # fmt: skip
-        self._status, self._solutions = [], []
-        return Sweep(status, figures, worst_constraint, peak, peak_state)
-
-
-def join(parts: Sequence[Sweep]) -> Sweep:
-    """Return sweeps of successive states as one."""
-    if len(parts) == 1:
-        return parts[0]
-    peak, peak_state, offset = parts[0].peak, parts[0].peak_state, len(parts[0].status)
-    for part in parts[1:]:
-        higher = part.peak > peak
-        peak, peak_state = (
-            np.where(higher, part.peak, peak),
-            np.where(higher, part.peak_state + offset, peak_state),
+    def take(self, states: Ints | slice) -> Batch:
+        """Return some of the states."""
+        start = None if self.start is None else self.start[states]
+        return Batch(
+            self.hookups, self.conditions[states], self.power[states], self.weights[states], start, self.toured
         )
-        offset += len(part.status)
-    return Sweep(
-        np.concatenate([part.status for part in parts]),
-        np.concatenate([part.figures for part in parts]),
-        np.concatenate([part.worst_constraint for part in parts]),
-        peak,
-        peak_state,
-    )
+
+    def distinct(self, tour: Sequence[Ints] | None = None) -> tuple[Batch, Ints, Ints]:
+        """Return the states that the engine can tell apart, their indices, and each state's place among them.
+
+        Along a tour, a state can stand only for those that follow it directly.
+        """
+        start = [] if self.start is None else [self.start]
+        table = np.column_stack([np.nan_to_num(self.conditions, nan=-1), self.power.real, self.power.imag, *start])
+        if tour is None:
+            first, inverse = distinct_rows(table)
+        else:
+            order, inverse = np.concatenate(tour), np.empty(len(table), dtype=np.int64)
+            new = np.concatenate([np.append(True, np.diff(table[leg], axis=0).any(axis=1)) for leg in tour])
+            first, inverse[order] = order[new], np.cumsum(new) - 1
+        hours = np.bincount(inverse, self.weights).astype(np.float64)
+        return replace(self.take(first), hours=hours, toured=tour is not None), first, inverse
+
+    def solve(self, feeder: Feeder, state: int) -> int:
+        """Solve one state on its own."""
+        conditions, power = Conditions(*self.conditions[state].tolist()), self.power[state].tolist()
+        if self.start is None:
+            return feeder.solve(conditions, power)
+        return feeder.solve_from(unpack(feeder, self.start[state]), conditions, power)
 
 
 def solve_batch(feeder: Feeder, batch: Batch, bounds: Watch | None, peaks: bool) -> Sweep:
-    """Solve each state from the script's control state. Without `peaks`, none are kept. This is a task."""
+    """Solve each state. Without `peaks`, nothing is kept by constraint. This is a task."""
     feeder.install(batch.hookups)
-    recorder = Recorder(feeder, bounds)
-    for conditions, power in zip(batch.conditions.tolist(), batch.power.tolist(), strict=True):
-        recorder.add(feeder.solve(Conditions(*conditions), power))
-    solved = recorder.finish()
-    return solved if peaks else replace(solved, peak=solved.peak[:0], peak_state=solved.peak_state[:0])
+    recorder = Recorder(feeder, bounds, batch.weights, peaks)
+    for state, (conditions, power) in enumerate(zip(batch.conditions.tolist(), batch.power.tolist(), strict=True)):
+        if batch.toured and state:
+            status = feeder.solve_next(recorder.position, Conditions(*conditions), power)
+        else:
+            status = batch.solve(feeder, state)
+        recorder.add(status, idle=not any(power))
+    return recorder.finish()
 
 
-def solve_batches(feeder: Feeder, batches: Sequence[Batch], bounds: Watch) -> list[Sweep]:
-    """Solve several plans' batches, without their peaks. This is a task."""
+def solve_batches(feeder: Feeder, plans: Sequence[tuple[Batch, Watch]], tour: Sequence[Ints] | None) -> list[Sweep]:
+    """Solve several plans' batches, keeping nothing by constraint. This is a task."""
     found = []
-    for batch in batches:
-        first, inverse = batch.distinct()
-        found.append(solve_batch(feeder, batch.take(first), bounds, False).spread(first, inverse))
+    for batch, bounds in plans:
+        jobs, first, inverse = _cut(batch, bounds, tour, len(batch))
+        found.append(join(solve_batch(feeder, *job, False) for job in jobs).spread(first, inverse))
     return found
 
 
@@ -189,7 +101,7 @@ def solve_effort(network: Network) -> int:
 
 def states_per_task(network: Network) -> int:
     """Return how many states make a task. It must not depend on the workers, or the figures could."""
-    return max(3, 2 * _TASK_NODES // solve_effort(network))
+    return max(3, _TASK_EFFORT // solve_effort(network))
 
 
 def sweep(
@@ -200,24 +112,28 @@ def sweep(
     progress: Callable[[int, int], None] | None = None,
     *,
     peaks: bool = True,
+    tour: Sequence[Ints] | None = None,
 ) -> Sweep:
-    """Solve a batch on the pool. States that are the same to the engine are solved once."""
-    first, inverse = batch.distinct()
-    size = states_per_task(network)
-    jobs = [(batch.take(first[i : i + size]), bounds, peaks) for i in range(0, len(first), size)]
+    """Solve a batch on the pool, with a task for each leg of the `tour` if there is one."""
+    jobs, first, inverse = _cut(batch, bounds, tour, states_per_task(network))
     ended: list[int] = []
 
     def done(index: int) -> None:
-        ended.append(index)
+        ended.append(len(jobs[index][0]))
         if progress is not None:
-            progress(min(len(ended) * size, len(first)), len(first))
+            progress(sum(ended), len(first))
 
-    parts: list[Sweep] = []
-    for part in pool.map(solve_batch, jobs, done):
-        parts.append(part)
-        if len(parts) > 32:  # each part holds a value per constraint
-            parts = [join(parts)]
-    return join(parts).spread(first, inverse)
+    return join(pool.map(solve_batch, [(*job, peaks) for job in jobs], done)).spread(first, inverse)
+
+
+def _cut(
+    batch: Batch, bounds: Watch | None, tour: Sequence[Ints] | None, size: int
+) -> tuple[list[tuple[Batch, Watch | None]], Ints, Ints]:
+    """Cut a batch's distinct states into tasks. Return those, and what `Sweep.spread` needs."""
+    distinct, first, inverse = batch.distinct(tour)
+    starts = list(range(0, len(first), size)) if tour is None else [int(inverse[leg[0]]) for leg in tour]
+    parts = [slice(*ends) for ends in zip(starts, [*starts[1:], len(first)], strict=True)]
+    return [(distinct.take(part), bounds and bounds.take(first[part])) for part in parts], first, inverse
 
 
 def distinct_rows(table: Floats) -> tuple[Ints, Ints]:

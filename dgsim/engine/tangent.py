@@ -18,11 +18,13 @@ from scipy.sparse.linalg import splu
 
 from dgsim.arrays import Bools, Complexes, Floats, Ints
 from dgsim.engine.controls import Regulator
-from dgsim.engine.feeder import SOLVED, Conditions, Feeder
+from dgsim.engine.feeder import SOLVED, Feeder
+from dgsim.engine.figures import DROP_SQUARED, LOSS_KVAR, LOSS_KW, SOURCE_KW
 from dgsim.engine.loader import enabled, property_of
 from dgsim.engine.network import Connection, Network, Solutions
+from dgsim.engine.shunts import Shunts, primitive
 from dgsim.engine.survey import system_admittance
-from dgsim.engine.sweep import DROP_SQUARED, LOSS_KVAR, LOSS_KW, SOURCE_KW, Batch
+from dgsim.engine.sweep import Batch
 
 if TYPE_CHECKING:
     from dgsim.engine.workers.pool import Pool
@@ -139,14 +141,15 @@ def expand(pool: Pool, network: Network, batch: Batch, probes: Probes, wanted: W
 def _expand(feeder: Feeder, batch: Batch, probes: Probes, wanted: Wanted) -> list[Expansion | None]:
     feeder.install(batch.hookups)
     found: list[Expansion | None] = []
-    for state, conditions in enumerate(batch.conditions.tolist()):
-        if feeder.solve(Conditions(*conditions), batch.power[state].tolist()) != SOLVED:
+    for state in range(len(batch)):
+        if batch.solve(feeder, state) != SOLVED:
             found.append(None)
             continue
         loss_kw, loss_kvar, source_kw = feeder.totals()
         local = Linearised(feeder, probes)
         tangent, weights, ends = local.tangent, wanted.weights[state], feeder.network.drop_ends
         drop = tangent.pu[ends[:, 0]] - tangent.pu[ends[:, 1]]
+        loss_kvar -= float(np.sum(Shunts.of(feeder).kvar(tangent.volts[None])))
         found.append(
             Expansion(
                 np.array([loss_kw, loss_kvar, drop @ drop, source_kw]),
@@ -169,7 +172,7 @@ class _Structure:
         starts = np.cumsum([0, *(e.places.size for e in elements)])
         self.start = {e.name.lower(): int(start) for e, start in zip(elements, starts, strict=False)}
         self.element = {e.name.lower(): e for e in elements}
-        blocks = [_primitive(dss, e.name) for e in elements]
+        blocks = [primitive(dss, e.name) for e in elements]
         # Every entry of a block is stored, zero or not, so that a regulator's can be overwritten in place.
         self.admittance: Sparse = sp.block_diag([sp.coo_matrix(b + 1e-300) for b in blocks], format="csr")
         rated = [(k, elements[i], starts[i]) for k, i in enumerate(network.rated)]
@@ -178,7 +181,7 @@ class _Structure:
         self.amps = np.array([p[2] for p in phases])
         self.sources = []
         for name in enabled(dss, "Vsource"):
-            self.sources.append((name, _primitive(dss, name), np.array(dss.CktElement.NodeRef())))
+            self.sources.append((name, primitive(dss, name), np.array(dss.CktElement.NodeRef())))
         self.sensing = [self._sensing(feeder, regulator) for regulator in feeder.controls.regulators]
         width = max(len(bus.index) for bus in network.buses)
         self.bus_places = np.zeros((len(network.buses), width), dtype=np.int64)
@@ -208,13 +211,6 @@ class _Structure:
         return *ends, self.start[name] + winding * len(places) + phase, ohms
 
 
-def _primitive(dss: Any, name: str) -> Complexes:
-    dss.Circuit.SetActiveElement(name)
-    values = np.asarray(dss.CktElement.YPrim()).view(np.complex128)
-    size = round(len(values) ** 0.5)
-    return values.reshape(size, size).T
-
-
 class Linearised:
     """The solution that the engine now holds, linearised. With `frozen`, taps do not move."""
 
@@ -222,6 +218,7 @@ class Linearised:
         if "structure" not in feeder.cache:
             feeder.cache["structure"] = _Structure(feeder)
         self._shared: _Structure = feeder.cache["structure"]
+        self._shunts = Shunts.of(feeder)
         self._network = network = feeder.network
         self._volts = volts = feeder.volts().copy()
         self._size = 2 * network.nodes + len(feeder.controls.regulators)
@@ -282,7 +279,7 @@ class Linearised:
     def _loss_form(self, weights: Floats) -> Sparse:
         """Return the Hermitian matrix whose form in the terminal voltages is the weighted loss."""
         half = self._admittance * (complex(weights[LOSS_KW], weights[LOSS_KVAR]) / 2000)
-        return half + half.conj().T
+        return half + half.conj().T - weights[LOSS_KVAR] * self._shunts.form
 
     def _d_drop(self) -> Sparse:
         ends = self._network.drop_ends
@@ -303,7 +300,7 @@ class Linearised:
         columns: list[int] = []
         for i, regulator in enumerate(feeder.controls.regulators):
             name = f"transformer.{regulator.transformer}"
-            block = _primitive(feeder.dss, name).ravel()
+            block = primitive(feeder.dss, name).ravel()
             first = shared.admittance.indptr[shared.start[name]]
             shared.admittance.data[first : first + len(block)] = block
             width = shared.element[name].places.shape[1]

@@ -17,11 +17,12 @@ import dsscases
 from dgsim.assess.constraints.bounds import Bounds
 from dgsim.assess.setup import about_fixed_load
 from dgsim.engine.feeder import FAILURES, REMEDIES, SOLVED, Conditions
+from dgsim.engine.figures import VMAX
 from dgsim.engine.loader import Setup
 from dgsim.engine.network import ROOT3
 from dgsim.engine.shapes import read_shapes
 from dgsim.engine.snapshot import describe, snapshot
-from dgsim.engine.sweep import VMAX, Batch, sweep
+from dgsim.engine.sweep import Batch, sweep
 from dgsim.engine.workers.pool import Pool
 from dgsim.errors import InputError
 from dgsim.inputs.dss.script import read_script

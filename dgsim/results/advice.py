@@ -57,7 +57,7 @@ def about_model(loaded: Loaded, solutions: Sequence[Snapshot]) -> list[str]:
 
 def about_limits(network: Network, worst: Floats, written: Bounds, no_worse: bool) -> list[str]:
     """Return a warning for each kind of limit that the feeder breaks with no new generation."""
-    excess = worst - written.upper
+    excess = worst - written.written
     broken = np.flatnonzero(excess > TOLERANCE)
     by_limit: dict[Limit, list[int]] = {}
     for constraint in broken[np.argsort(-(excess * written.weights)[broken], kind="stable")].tolist():
@@ -68,7 +68,7 @@ def about_limits(network: Network, worst: Floats, written: Bounds, no_worse: boo
         else 'With limits.existing = "strict" a plan must cure these; "no-worse" would accept them.'
     )
     return [
-        f"With no new generation, {limit.key} = {limit.written:g} is already broken at {len(found):,} "
+        f"With no new generation, {limit.key} = {abs(written.written[found[0]]):g} is already broken at {len(found):,} "
         f"{limit.things}, worst {abs(worst[found[0]]):.4f} at "
         f"{written.describe(network, found[0])[1]}. {remedy}"
         for limit, found in by_limit.items()

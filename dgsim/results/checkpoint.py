@@ -25,8 +25,9 @@ FOLDER = ".dgsim-resume"
 _COMMIT_EVERY_S = 0.5
 _READABLE = {
     *("numpy.dtype", "numpy.ndarray", "numpy._core.multiarray._reconstruct", "numpy._core.multiarray.scalar"),
-    *("numpy._core.numeric._frombuffer", "dgsim.engine.sweep.Sweep", "dgsim.engine.hours.Log"),
-    *("dgsim.assess.operation.control.Operation", "dgsim.assess.hosting.Capacity"),
+    *("numpy._core.numeric._frombuffer", "dgsim.engine.hours.Log"),
+    *("dgsim.engine.figures.Sweep", "dgsim.engine.figures.Worst", "dgsim.engine.figures.ByState"),
+    *("dgsim.assess.operation.control.Operation", "dgsim.assess.hosting.site.Capacity"),
 }
 
 

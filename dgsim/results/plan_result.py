@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dgsim.arrays import Bools, Floats
+from dgsim.arrays import Floats
 from dgsim.assess.case import Case
 from dgsim.assess.constraints.bounds import REVERSE_KW, TOLERANCE
 from dgsim.assess.constraints.caps import binding_caps
@@ -19,16 +19,8 @@ from dgsim.assess.objectives import INDICES, index_weights
 from dgsim.assess.plan import Plan, available_kw
 from dgsim.assess.solver import Outcome
 from dgsim.engine.feeder import Conditions
+from dgsim.engine.figures import CIRCUIT_KVAR, LOADING, LOSS_KW, OUTSIDE, SOURCE_KW, VMAX, VMIN
 from dgsim.engine.snapshot import Snapshot
-from dgsim.engine.sweep import (
-    LOADING,
-    LOSS_KVAR,
-    LOSS_KW,
-    SOURCE_KW,
-    VMAX,
-    VMIN,
-    Sweep,
-)
 from dgsim.errors import EngineError
 from dgsim.results import advice, record
 from dgsim.results.result import FORMAT, PlanResult
@@ -82,23 +74,12 @@ def figures(case: Case, outcome: Outcome) -> dict[str, Any]:
         "generation_mwh": energy(delivered),
         "curtailed_mwh": energy(available_kw(outcome.plan, states).sum(axis=1) - delivered),
         "energy_share": energy(delivered) / consumed if consumed > 0 else np.nan,
-        "violation_hours": float(hours @ _outside_limits(case, solved)),
+        "violation_hours": float(hours @ (solved.figures[:, OUTSIDE] > TOLERANCE)),
         "reverse_hours": float(hours @ (source_kw < REVERSE_KW)),
     }
     if outcome.operations is not None:
         found["tap_operations"], found["capacitor_operations"] = (states.hours @ outcome.operations).tolist()
     return found
-
-
-def _outside_limits(case: Case, solved: Sweep) -> Bools:
-    """Say which states break the limits as written, whatever `existing` forgives."""
-    written, table = case.study.limits, solved.figures
-    over = [
-        written.vmin_pu - table[:, VMIN],
-        table[:, VMAX] - written.vmax_pu,
-        table[:, LOADING] - written.max_loading,
-    ]
-    return np.asarray((np.array(over) > TOLERANCE).any(axis=0))
 
 
 def _indices(case: Case, outcome: Outcome) -> dict[str, float]:
@@ -136,7 +117,7 @@ def state_table(case: Case, outcome: Outcome) -> pd.DataFrame:
     columns: dict[str, Any] = {"hours": case.hours_of(solved), "load": states.load}
     columns |= {resource.name: states.output[:, i] for i, resource in enumerate(resources)}
     figure_columns = {"loss_kw": LOSS_KW, "source_kw": SOURCE_KW, "vmin_pu": VMIN, "vmax_pu": VMAX}
-    figure_columns |= {"max_loading": LOADING, "loss_kvar": LOSS_KVAR}
+    figure_columns |= {"max_loading": LOADING, "loss_kvar": CIRCUIT_KVAR}
     columns |= {name: solved.figures[:, column] for name, column in figure_columns.items()}
     columns |= {"base_loss_kw": base[:, LOSS_KW], "base_source_kw": base[:, SOURCE_KW]}
     output = outcome.power.real / np.array([plant.kw for plant in plan])
@@ -179,7 +160,7 @@ def peak_solution(case: Case, plan: Plan, flows: bool = False) -> Snapshot | Non
 def study_warnings(case: Case, solutions: list[Snapshot | None]) -> list[str]:
     """Return what could mislead about the model, the inputs and the base case."""
     settings = case.study.limits
-    written = case.constraints.written
+    written = case.constraints.bounds
     warnings = advice.about_limits(case.network, case.base.sweep.peak, written, settings.existing == "no-worse")
     warnings = [*case.warnings, *advice.about_model(case.solver.loaded, [s for s in solutions if s]), *warnings]
     if case.selection.estimate:
@@ -205,16 +186,18 @@ def resource_summary(case: Case) -> list[dict[str, Any]]:
 
 def _limit_findings(case: Case, outcome: Outcome) -> dict[str, list[Finding]]:
     rules, solved, when = case.constraints, outcome.sweep, case.when(outcome.plan)
-    binding = rules.worst(solved, rules.binding(solved), when)
+    binding = rules.findings(rules.decisive(solved), rules.binding(solved), when)
     binding += binding_caps(outcome.plan, case.caps, case.devices)
     if outcome.plan and (reverse := rules.reverse.binding(solved, 0.02 * case.peak_kw, when)):
         binding.append(reverse)
-    bare = rules.written.no_worse(rules.base.peak, 0)
-    used = np.flatnonzero((solved.peak > bare.upper + 5e-5) & (solved.peak <= rules.bounds.upper + TOLERANCE))
+    # Past both the limit and the place's own worst with no plan, and yet within its bound.
+    beyond = solved.outside._replace(excess=solved.outside.excess - np.maximum(rules.base.outside.excess, 0))
+    used = (beyond.excess > 5e-5) & (rules.decisive(solved).excess <= TOLERANCE)
+    used &= solved.caused.excess > -1  # not where the plan is never to blame
     return {
         "violations": case.violations(outcome, _SHOWN_VIOLATIONS),
         "binding": binding,
-        "allowance_used": rules.worst(solved, used, when, bounds=bare),
+        "allowance_used": rules.findings(beyond, rules.ranked(beyond, used), when),
     }
 
 

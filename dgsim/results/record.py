@@ -41,10 +41,12 @@ def versions(engine: str) -> dict[str, str]:
 
 def identity(case: Case, job: str) -> dict[str, Any]:
     """Return what a result depends on."""
+    study = case.study.model_dump(mode="json", exclude_none=True)
+    study["limits"]["allowance_pu"] = case.leeway.allowance_pu  # its default depends on the feeder
     return {
         "format": FORMAT,
         "job": job,
-        "study": case.study.model_dump(mode="json", exclude_none=True),
+        "study": study,
         "inputs": case.script.hashes | case.sources.hashes,
         "versions": versions(case.solver.loaded.engine),
     }

@@ -5,13 +5,15 @@ A search starts with the guide states. Whenever its best plan fails in another s
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from dgsim.arrays import Floats, Ints
 from dgsim.assess.case import Case
 from dgsim.assess.constraints.bounds import REVERSE_KW, TOLERANCE
 from dgsim.assess.plan import Plan, available_kw
-from dgsim.engine.sweep import LOSS_KW, METRICS, SOURCE_KW, Sweep
+from dgsim.engine.figures import LOSS_KW, METRICS, SOURCE_KW, Sweep
 from dgsim.search.options import Options
 
 
@@ -30,9 +32,9 @@ class ActiveSet:
         self.reverse_hours_assigned = False
         self.revision = 0  # a trial from an earlier one must be repeated
         # A search stays inside the bounds; the tolerance is only for constraints that start at theirs.
-        upper = rules.bounds.upper
-        self._start = np.where(rules.base.peak <= upper + TOLERANCE, rules.base.peak, -np.inf)
-        self.bounds = rules.bounds.with_upper(np.maximum(upper, np.minimum(self._start, upper) + TOLERANCE))
+        start = rules.base.outside.excess
+        at_bound = (start > -TOLERANCE) & (rules.bounds.no_worse | (start <= TOLERANCE))
+        self.bounds = replace(rules.bounds, margin=np.where(at_bound, -TOLERANCE, 0.0))
 
     @classmethod
     def of_guide_states(cls, case: Case, options: Options) -> ActiveSet:
@@ -49,10 +51,12 @@ class ActiveSet:
         own = np.abs(self.weights[:, :SOURCE_KW] * figures[:, :SOURCE_KW]).sum()
         return float(own + np.abs(self.weights[:, SOURCE_KW]) @ figures[:, LOSS_KW]) or 1e-9
 
-    def targets(self) -> Floats:
+    def targets(self, state: int) -> Floats:
         """Return what a surrogate should hold each constraint to: just inside its bound, but not below its start."""
-        inside = self.bounds.upper - self._options.inside_pu / self.bounds.weights
-        return np.maximum(inside, np.minimum(self._start + TOLERANCE / 2, self.bounds.upper))
+        upper, every = self.bounds.upper(state), np.arange(len(self.bounds.written))
+        start = self._case.constraints.base_value(np.full(len(every), state), every)
+        inside = upper - self._options.inside_pu / self.bounds.weights
+        return np.maximum(inside, np.where(start <= upper, np.minimum(start + TOLERANCE / 2, upper), -np.inf))
 
     @property
     def reverse_weight(self) -> float:
@@ -66,9 +70,7 @@ class ActiveSet:
     def extend(self, solved: Sweep, reversing: Ints) -> Ints:
         """Add the states in which a sweep breaks a limit, reverses or has no solution. Return them, the worst first."""
         rules = self._case.constraints
-        broken = rules.broken(solved)
-        excess = ((solved.peak - rules.bounds.upper) * rules.bounds.weights)[broken]
-        worst_first = solved.peak_state[broken[np.argsort(-excess)]]
+        worst_first = rules.decisive(solved).state[rules.broken(solved)]
         causes = (list(dict.fromkeys(worst_first.tolist())), reversing.tolist(), rules.unsolved(solved).tolist())
         states = np.array([s for cause in causes for s in cause[: self._options.states_added]], dtype=np.int64)
         states = states[rules.base.solved[states]]
@@ -80,15 +82,23 @@ class ActiveSet:
         self.revision += 1
         return states
 
-    def tighten(self, solved: Sweep, failures: int) -> None:
-        """Lower the bounds that a sweep breaks, by more the more sweeps have failed."""
-        rules, upper = self._case.constraints, self.bounds.upper.copy()
-        broken = rules.broken(solved)
-        margin = self._options.tighten_by * (solved.peak - rules.bounds.upper)[broken]
-        margin += self._options.tighten_more_pu * (failures - 1) / self.bounds.weights[broken]
-        # The bare feeder must stay feasible, or there would be nothing to fall back on.
-        upper[broken] = np.maximum(upper[broken] - margin, self._start[broken] + TOLERANCE)
-        self.bounds = self.bounds.with_upper(upper)
+    def tighten(self, plan: Plan, solved: Sweep, failures: int) -> None:
+        """Lower the bounds that a plan broke in a sweep until it breaks them here too, where its taps may differ."""
+        case, options, rules = self._case, self._options, self._case.constraints
+        broken, margin = rules.broken(solved), self.bounds.margin
+        assert margin is not None
+        here = rules.decisive(case.try_states(plan, self.bounds, self.states, peaks=True)).excess[broken]
+        wanted = options.tighten_by * rules.decisive(solved).excess[broken] - here
+        wanted += options.tighten_more_pu * (failures - 1) / self.bounds.weights[broken]
+        # The feeder as it stands must stay inside, or there would be nothing to fall back on.
+        room = -rules.base.outside.excess[broken]
+        room = np.maximum(room, self.bounds.no_worse * case.leeway.allowance_pu / self.bounds.weights[broken])
+        room = np.where(
+            self.bounds.no_worse | (rules.base.outside.excess[broken] <= TOLERANCE), room - TOLERANCE, np.inf
+        )
+        margin = margin.copy()
+        margin[broken] = np.maximum(margin[broken], np.minimum(wanted, room))
+        self.bounds = replace(self.bounds, margin=margin)
 
     def assign_reverse_hours(self, plan: Plan, solved: Sweep, failures: int) -> tuple[Ints, bool]:
         """If a plan reverses for too long, decide which states must flow forward.

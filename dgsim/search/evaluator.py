@@ -13,7 +13,7 @@ from dgsim.arrays import Ints
 from dgsim.assess.constraints.caps import broken_caps
 from dgsim.assess.plan import Plan
 from dgsim.assess.solver import Outcome
-from dgsim.engine.sweep import EXCESS, LOSS_KW, METRICS, SOURCE_KW, Sweep
+from dgsim.engine.figures import EXCESS, LOSS_KW, METRICS, SOURCE_KW, Sweep
 from dgsim.search.active_set import ActiveSet
 from dgsim.search.problem import Clock, Problem
 
@@ -135,17 +135,17 @@ class PlanEvaluator:
             self.trials = {key: t for key, t in self.trials.items() if t.constraint != REVERSE or t.feasible}
         added = self.active.extend(solved, reversing)
         self._suspect = int(added[0]) if len(added) else None
-        # An hour's taps depend on the hours before it, and with tap steps each plan fails somewhere new. Either
+        # A state's taps may depend on the states before it, and with tap steps each plan fails somewhere new. Either
         # way the state alone does not tell enough.
-        if self.case.network.steps and not self.tries_every_state and (self.case.solver.in_time_order or repeated):
-            self.active.tighten(solved, failures)
+        if self.case.network.steps and not self.tries_every_state and (self.case.solver.carries_controls or repeated):
+            self.active.tighten(plan, solved, failures)
 
     @property
     def _cap_weight(self) -> float:
         return self.options.cap_breach_pu
 
     def _solve(self, trial: Trial) -> None:
-        active, solver = self.active, self.case.solver.apart()
+        active, solver = self.active, self.case.solver
         places = np.arange(len(active.states))
         # Most plans that fail do so where the last one did.
         first = places[active.states == self._suspect] if len(places) > 2 else places[:0]
@@ -153,7 +153,7 @@ class PlanEvaluator:
         self.effort += self.options.plan_overhead
         for part in (first, np.setdiff1d(places, first)) if len(first) else (places,):
             states = active.states[part]
-            solved = solver.solve(trial.plan, active.bounds, states, peaks=False).sweep
+            solved = self.case.try_states(trial.plan, active.bounds, states)
             self.effort += len(states) * solver.effort
             figures[part] = solved.figures[:, :METRICS]
             if not self._note_worst(trial, states, solved):
@@ -172,9 +172,6 @@ class PlanEvaluator:
             trial.excess, trial.state = float(excess[worst]), int(states[worst])
             trial.constraint = REVERSE if reverse[worst] == excess[worst] else int(solved.worst_constraint[worst])
             trial.constraint = trial.constraint if solved.solved[worst] else NO_SOLUTION
-        # Solved out of order, an hour of the bare feeder may differ from the base case, which is feasible.
-        if case.solver.in_time_order and case.study.limits.existing == "no-worse" and not trial.plan:
-            trial.excess = min(trial.excess, 0)
         if trial.excess > 0:
             self._suspect = trial.state
             active.watched.add(trial.state)

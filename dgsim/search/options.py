@@ -54,9 +54,6 @@ class Options:
     failed_sweeps_if_cheap: int = 60  # with discrete sizes, where tightening could shut out the best plan
     trims: tuple[float, ...] = (0.99, 0.97, 0.93, 0.85)  # a plan that fails narrowly mostly passes a little smaller
     last_trims: tuple[float, ...] = (1, 0.95, 0.85, 0.7, 0.5, 0.25, 0)  # these end at no plan, so they end
-    presweep_budget: float = 0.25  # a sweep that costs this share of the budget starts near the plan's worst state
-    presweep_within_pu: float = 0.01  # but only if the plan is this near a bound
-    presweep_parts: int = 12  # and takes one in this many of the states
     rival_errors: float = 3  # a rival within this many times the guide states' error is solved in every state too
     rival_share: float = 5e-3  # of the loss: so is one this near, if tap steps show in that error
     rivals: BySteps[int] = BySteps(3, 40)  # the most, within half the budget

@@ -8,7 +8,7 @@ from dgsim.arrays import Floats
 from dgsim.assess.constraints.bounds import REVERSE_KW, TOLERANCE
 from dgsim.assess.plan import Plan
 from dgsim.assess.solver import Outcome
-from dgsim.engine.sweep import EXCESS, LOSS_KW, METRICS, SOURCE_KW, Sweep
+from dgsim.engine.figures import EXCESS, LOSS_KW, METRICS, SOURCE_KW, Sweep
 from dgsim.search.active_set import ActiveSet
 from dgsim.search.evaluator import PlanEvaluator, Trial
 from dgsim.search.problem import Clock, Problem
@@ -19,7 +19,7 @@ def steady_evaluator(problem: Problem, clock: Clock) -> PlanEvaluator:
     """Return the evaluator for plans that give all they can, on the study's own objective."""
     case, options = problem.case, problem.options
     cheap = len(case.states) * case.solver.effort < options.budget / options.in_order_plans
-    in_order = case.solver.in_time_order and case.network.remembers and cheap
+    in_order = cheap and (case.solver.carries_controls or (case.solver.in_time_order and case.network.remembers))
     return (InOrderEvaluator if in_order else PlanEvaluator)(problem, clock)
 
 
@@ -34,7 +34,7 @@ class InOrderEvaluator(PlanEvaluator):
 
     def _solve(self, trial: Trial) -> None:
         case = self.case
-        solved = case.solver.solve(trial.plan, self.active.bounds, reverse=case.constraints.reverse).sweep
+        solved = case.solver.solve(trial.plan, self.active.bounds, peaks=False, reverse=case.constraints.reverse).sweep
         self.effort += self.plan_effort
         if self._note_worst(trial, np.arange(len(case.states)), solved):
             trial.value, trial.loss_mwh = case.value(trial.plan, solved), case.loss_mwh(solved)
@@ -100,7 +100,7 @@ class DispatchEvaluator(PlanEvaluator):
         solved = outcome.sweep
         self.effort += self.plan_effort
         self.running_kw[trial.plan] = outcome.power.real
-        trial.excess = float((solved.peak - rules.bounds.upper).max()) - TOLERANCE
+        trial.excess = float(rules.decisive(solved).excess.max()) - TOLERANCE
         reversed_hours = (solved.figures[:, SOURCE_KW] < REVERSE_KW).reshape(-1, 24).sum(axis=1)
         if (reversed_hours > self.reverse_hours).any() or not solved.solved[active.hours > 0].all():
             trial.excess = max(trial.excess, TOLERANCE)

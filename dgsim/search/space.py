@@ -9,20 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dgsim.arrays import Floats, Ints
+from dgsim.arrays import Bools, Floats, Ints
 from dgsim.assess.case import Case
 from dgsim.assess.plan import Plan, Plant, ordered
+from dgsim.assess.sizes import HUNDREDTHS, largest_kw, size_grid
 from dgsim.engine.network import Connection
 from dgsim.engine.tangent import Probes
 from dgsim.inputs.caps import MAX_SIZES
-from dgsim.inputs.study.study import problem
 from dgsim.search.options import Options
 from dgsim.states.table import States
 
 Buses = tuple[int, ...]  # places in Space.buses, rising
 
-_HUNDREDTHS = 100  # sizes are kept to 0.01 kW
-HALF_STEP_KW = 0.5 / _HUNDREDTHS  # two sizes that differ by less are the same
+HALF_STEP_KW = 0.5 / HUNDREDTHS  # two sizes that differ by less are the same
 
 
 class Decision(NamedTuple):
@@ -37,36 +36,6 @@ class Inequalities(NamedTuple):
 
     matrix: Floats
     high: Floats
-
-
-def largest_kw(case: Case, resource: int) -> float:
-    """Return the most of a resource that the limits on nameplate allow at one bus; inf if they set none."""
-    return min((cap.high / cap.weights[resource] for cap in case.caps if cap.weights[resource] > 0), default=math.inf)
-
-
-def size_grid(case: Case, resource: int, most_kw: float) -> Floats | None:
-    """Return a resource's sizes from zero up, or None if they are continuous."""
-    units = sorted({round(unit * _HUNDREDTHS) for unit in case.devices[resource].unit_kw})
-    if not units:
-        return None
-    step = math.gcd(*units)
-    count = int(most_kw * _HUNDREDTHS / step + 1e-6) + 1
-    if count > MAX_SIZES:
-        raise problem(
-            case.study,
-            f"resource[{resource + 1}].unit_kw",
-            f"steps of {step / _HUNDREDTHS:g} kW make {count:,} sizes, over the limit of {MAX_SIZES:,}. Set "
-            "max_kw, use larger units, or remove unit_kw for continuous sizes.",
-        )
-    if len(units) == 1:
-        return np.round(np.arange(count) * case.devices[resource].unit_kw[0], 6)
-    reachable = np.arange(count) == 0
-    for unit in units:
-        shift = unit // step
-        while shift < count:
-            reachable[shift:] |= reachable[:-shift].copy()
-            shift *= 2
-    return np.flatnonzero(reachable) * step / _HUNDREDTHS
 
 
 class Space:
@@ -135,6 +104,12 @@ class Space:
     def _site_place(self) -> dict[Connection, int]:
         return {site: place for place, site in enumerate(self.sites)}
 
+    @cached_property
+    def carrying(self) -> Bools:
+        """(sites, rated branches): whether a plant at the site sends power through the branch."""
+        influence, index = self.case.solver.influence, self.case.network.bus_index
+        return np.array([influence.carrying([index[site.bus]]) for site in self.sites])
+
     def vector(self, plan: Plan) -> Floats:
         """Return a plan's variables."""
         x = np.zeros(self.size)
@@ -181,7 +156,7 @@ class Space:
         """Return the largest size that is not above `kw`; negative if there is none."""
         grid = self.grids[variable % len(self.decisions)]
         if grid is None:
-            return math.floor(kw * _HUNDREDTHS) / _HUNDREDTHS
+            return math.floor(kw * HUNDREDTHS) / HUNDREDTHS
         return float(grid[grid.searchsorted(kw, "right") - 1]) if kw >= 0 else -1.0
 
     def above(self, variable: int, kw: float) -> float:

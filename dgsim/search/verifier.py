@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import contextlib
-import copy
 from collections.abc import Callable
-from dataclasses import replace
 from enum import Enum
 
 import numpy as np
 
 from dgsim.assess.constraints.bounds import TOLERANCE
-from dgsim.engine.sweep import EXCESS, Sweep
+from dgsim.engine.figures import EXCESS
 from dgsim.search.evaluator import PlanEvaluator, Trial
 from dgsim.search.problem import OutOfTime
 
@@ -51,13 +49,11 @@ class Verifier:
         """Solve a plan in every state. If it fails, the evaluator takes that in."""
         if trial.outcome is not None:
             return True
-        solved = self._near_its_worst(trial)
-        if solved is None:
-            outcome = self._case.assess(trial.plan, stage="Checking the best plan in every state")
-            if not self._case.violations(outcome):
-                trial.outcome = outcome
-                return True
-            solved = outcome.sweep
+        outcome = self._case.assess(trial.plan, stage="Checking the best plan in every state")
+        if not self._case.violations(outcome):
+            trial.outcome = outcome
+            return True
+        solved = outcome.sweep
         trial.excess = max(float(np.nanmax(solved.figures[:, EXCESS], initial=0)), TOLERANCE)
         self._failures += 1
         self._evaluator.take_in(trial.plan, solved, self._failures, self._failures > self._tighten_after)
@@ -90,25 +86,6 @@ class Verifier:
                 if trial.feasible and self.confirm(trial):
                     return self._best_of_rivals(trial)
         return None
-
-    def _near_its_worst(self, trial: Trial) -> Sweep | None:
-        """Before a long sweep, solve the states most like the plan's worst. Return them if one fails."""
-        case, options = self._case, self._options
-        short = len(case.states) * case.solver.effort < options.presweep_budget * options.budget
-        exact = case.solver.in_time_order or self._evaluator.tries_every_state
-        if short or exact or trial.excess < -options.presweep_within_pu:
-            return None
-        points = case.states.coordinates()
-        distance = np.abs((points - points[trial.state]) / np.maximum(np.ptp(points, axis=0), 1e-9)).sum(axis=1)
-        nearest_first = np.lexsort((distance, ~case.base.sweep.solved))
-        states = nearest_first[: len(points) // options.presweep_parts]
-        solved = case.solver.solve(trial.plan, case.constraints.bounds, states).sweep
-        if solved.solved.all() and not len(case.constraints.broken(solved)):
-            return None
-        # The other states are filled in from the base case, which adds nothing to the active set.
-        whole = copy.deepcopy(case.base.sweep)
-        whole.status[states], whole.figures[states] = solved.status, solved.figures
-        return replace(whole, peak=solved.peak, peak_state=states[solved.peak_state])
 
     def _best_of_rivals(self, winner: Trial) -> Trial:
         """Let all the states decide between plans that the active set can hardly tell apart."""

@@ -1,16 +1,19 @@
-"""A feeder's limits as one vector of constraints, each with an upper bound. This is what the engine is sent."""
+"""A feeder's limits as one vector of constraints, with an upper bound in each state. The engine is sent this."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dgsim.arrays import Floats
-from dgsim.assess.constraints.limits import LIMITS, Limit
+from dgsim.arrays import Bools, Floats, Ints
+from dgsim.assess.constraints.limits import LIMITS, Leeway, Limit
+from dgsim.engine.figures import ByState
 from dgsim.engine.network import Network, Solutions
+from dgsim.engine.recorder import Excess
+from dgsim.errors import InputError, suggest
 from dgsim.schema import LIMIT_TOLERANCE
 
 if TYPE_CHECKING:
@@ -18,33 +21,107 @@ if TYPE_CHECKING:
 
 TOLERANCE = LIMIT_TOLERANCE
 REVERSE_KW = -1e-3  # below this the source's flow counts as reversed
+NEAR_PU = 0.002  # or its equivalent in another limit: as near as counts as binding
+_NO_LIMIT = 1e6  # at a place that the study ignores
 
 
 @dataclass(frozen=True, eq=False)
 class Bounds:
-    """The blocks lie end to end. A lower limit's values and bounds are negated, so that higher is always worse."""
+    """The blocks lie end to end. A lower limit's values and bounds are negated, so that higher is always worse.
+
+    A plan is *blamed* for passing `written + forgiven`, unless it is idle or the constraint is `spared`. Under
+    no-worse that decides. Under strict the written limits do, and blame only says whose doing a breach is.
+    """
 
     limits: tuple[Limit, ...]
     sizes: tuple[int, ...]
-    upper: Floats
+    written: Floats
+    no_worse: bool = False
+    forgiven: ByState | None = None
+    spared: Bools | None = None  # the branches that carry none of the plan's power
+    margin: Floats | None = None  # that a search keeps from each bound
+    reach: Floats | None = None  # for the base case: keep every value that comes this near its limit
 
     @classmethod
     def as_written(cls, section: LimitsSection, network: Network) -> Bounds:
-        """Return the bounds that a study writes."""
-        given = {key: getattr(section, key, None) for key in LIMITS}
-        limits = tuple(LIMITS[key](value) for key, value in given.items() if value is not None)
+        """Return the bounds that a study writes. Raises InputError if it ignores a place that does not exist."""
+        limits = tuple(limit for kind in LIMITS.values() if (limit := kind.from_study(section)) is not None)
         example = Solutions(network.volts, network.voltages_pu(network.volts), np.zeros(len(network.rated)))
         sizes = tuple(len(limit.measure(network, example)) for limit in limits)
-        return cls(limits, sizes, np.repeat([limit.sign * limit.written for limit in limits], sizes))
+        blocks = [
+            np.broadcast_to(limit.sign * limit.at_each_place(network), n)
+            for limit, n in zip(limits, sizes, strict=True)
+        ]
+        bounds = cls(limits, sizes, np.concatenate(blocks))
+        if section.ignore:
+            bounds.written[bounds._named(network, section.ignore)] = _NO_LIMIT
+        return bounds
 
-    def with_upper(self, upper: Floats) -> Bounds:
-        """Return the same constraints with other bounds."""
-        return replace(self, upper=upper)
+    def _named(self, network: Network, names: Sequence[str]) -> Bools:
+        places = [self.describe(network, constraint)[1].lower() for constraint in range(len(self.written))]
+        buses = [bus if (bus := place.partition(".")[0]) in network.bus_index else "" for place in places]
+        wanted = {name.strip().lower(): name for name in names}
+        known = {*network.bus_index, *(branch.name.lower() for branch in network.branches), *places}
+        for name in wanted.keys() - known:
+            hint = suggest(name, [*network.bus_index, *(branch.name for branch in network.branches)])
+            raise InputError(
+                f'"{wanted[name]}" is no bus, node, line or transformer of the model.{hint or " Check its spelling."}'
+            )
+        return np.array([place in wanted or bus in wanted for place, bus in zip(places, buses, strict=True)])
 
-    def no_worse(self, worst: Floats, allowance_pu: float) -> Bounds:
-        """Return the bounds that let each place keep its worst value with no plan."""
-        relaxed = np.concatenate([limit.no_worse(worst[block], allowance_pu) for limit, block in self.blocks()])
-        return self.with_upper(np.maximum(self.upper, relaxed))
+    def leeway(self, controls: Leeway) -> Floats:
+        """Return how far each constraint may pass its own value with no plan."""
+        return np.concatenate(
+            [np.broadcast_to(limit.leeway(controls), n) for limit, n in zip(self.limits, self.sizes, strict=True)]
+        )
+
+    def for_base_case(self, controls: Leeway) -> Bounds:
+        """Return the bounds to solve the base case with, so that it keeps all that `forgiving` needs."""
+        return replace(self, reach=self.leeway(controls) + NEAR_PU / self.weights)
+
+    def forgiving(self, base: ByState, controls: Leeway, no_worse: bool) -> Bounds:
+        """Return the bounds that allow, state by state, for how near or far past its limits the base case is."""
+        table, leeway = np.zeros_like(base.values), self.leeway(controls)
+        for limit, block in self.blocks():
+            own = slice(*base.columns.searchsorted([block.start, block.stop]))
+            found = limit.forgiven(base.values[:, own].astype(np.float64), leeway[base.columns[own]], controls)
+            table[:, own] = np.maximum(found, 0)
+        used = table.any(axis=0)
+        forgiven = ByState(base.columns[used], base.rows, table[:, used]) if used.any() else None
+        return replace(self, forgiven=forgiven, no_worse=no_worse)
+
+    def sparing(self, carrying: Bools) -> Bounds:
+        """Return the bounds for a plan whose power flows only in some of the rated branches."""
+        spared = [
+            ~carrying if limit.on_branches else np.zeros(n, bool)
+            for limit, n in zip(self.limits, self.sizes, strict=True)
+        ]
+        return replace(self, spared=np.concatenate(spared))
+
+    def take(self, states: Ints | slice) -> Bounds:
+        """Return the bounds of some of the states."""
+        return self if self.forgiven is None else replace(self, forgiven=self.forgiven.take(states))
+
+    def upper(self, state: int) -> Floats:
+        """Return the bounds that decide in one state, for a plan that is not idle there."""
+        upper = self.written.copy()
+        if self.no_worse and self.forgiven is not None:
+            upper[self.forgiven.columns] += self.forgiven.values[self.forgiven.rows[state]]
+        if self.no_worse and self.spared is not None:
+            upper[self.spared] = _NO_LIMIT
+        return upper if self.margin is None else upper - self.margin
+
+    def excess(self, values: Floats, states: Ints, idle: Bools) -> Excess:
+        """Judge the values of some states, in which the plan may be idle."""
+        outside = values - self.written
+        caused = outside.copy()
+        if self.forgiven is not None:
+            caused[:, self.forgiven.columns] -= self.forgiven.values[self.forgiven.rows[states]]
+        if self.spared is not None:
+            caused[:, self.spared] = -_NO_LIMIT
+        caused[idle] = -_NO_LIMIT
+        decisive = caused if self.no_worse else outside
+        return Excess(outside, caused, decisive if self.margin is None else decisive + self.margin)
 
     @property
     def weights(self) -> Floats:
@@ -75,6 +152,6 @@ class Bounds:
         """Return each constraint's value in some solutions."""
         return np.concatenate([limit.sign * limit.measure(network, solutions) for limit in self.limits], axis=-1)
 
-    def smooth_excess(self, values: Floats) -> Floats:
+    def smooth_excess(self, values: Floats, upper: Floats) -> Floats:
         """Return a weighted excess of each value, as nearly quadratic in the power injected as can be."""
-        return np.concatenate([limit.smooth_excess(values[b], self.upper[b]) for limit, b in self.blocks()])
+        return np.concatenate([limit.smooth_excess(values[b], upper[b]) for limit, b in self.blocks()])

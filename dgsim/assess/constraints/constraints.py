@@ -8,18 +8,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dgsim.arrays import Ints
-from dgsim.assess.constraints.bounds import TOLERANCE, Bounds
+from dgsim.arrays import Bools, Floats, Ints
+from dgsim.assess.constraints.bounds import NEAR_PU, TOLERANCE, Bounds
 from dgsim.assess.constraints.caps import Cap, broken_caps
 from dgsim.assess.constraints.finding import Finding
 from dgsim.assess.constraints.reverse import ReverseHours
 from dgsim.assess.plan import Plan
 from dgsim.engine.feeder import FAILURES
+from dgsim.engine.figures import Sweep, Worst
 from dgsim.engine.network import Network
-from dgsim.engine.sweep import Sweep
 
 When = Callable[[int], str]  # says in words which state an index is
-_NEAR_PU = 0.002  # or its equivalent in another limit: as near as counts as binding
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,47 +27,68 @@ class Constraints:
 
     network: Network
     base: Sweep
-    written: Bounds
-    bounds: Bounds  # the written ones, after what `limits.existing` forgives
+    hours: Floats  # of each state
+    bounds: Bounds
     reverse: ReverseHours
     caps: list[Cap]
 
-    def violations(self, plan: Plan, solved: Sweep, when: When, most: int = 1) -> list[Finding]:
-        """Return what a plan breaks: for each kind of limit, the `most` worst places."""
-        failed = self.unsolved(solved)
-        found = [Finding("convergence", FAILURES[solved.status[s]], len(failed), 0, when(s)) for s in failed[:1]]
-        found += self.worst(solved, self.broken(solved), when, most)
-        if len(self.reverse.surplus(solved)):
-            found.append(self.reverse.finding(solved, when))
-        return found + broken_caps(plan, self.caps)
+    def decisive(self, solved: Sweep) -> Worst:
+        """Return each constraint at its worst, against the bounds that the study goes by."""
+        return solved.caused if self.bounds.no_worse else solved.outside
+
+    def broken(self, solved: Sweep) -> Ints:
+        """Return the constraints that pass their bound in some state, the worst first."""
+        return self.ranked(self.decisive(solved), self.decisive(solved).excess > TOLERANCE)
+
+    def ranked(self, worst: Worst, among: Bools) -> Ints:
+        """Return some constraints, the worst first."""
+        chosen = np.flatnonzero(among)
+        return chosen[np.argsort(-(worst.excess * self.bounds.weights)[chosen], kind="stable")]
 
     def unsolved(self, solved: Sweep) -> Ints:
         """Return the states that solve without the plan but not with it."""
         return np.flatnonzero(~solved.solved & self.base.solved[: len(solved.status)])
 
-    def broken(self, solved: Sweep) -> Ints:
-        """Return the constraints that pass their bound in some state."""
-        return np.flatnonzero(solved.peak > self.bounds.upper + TOLERANCE)
+    def base_value(self, states: Ints, constraints: Ints) -> Floats:
+        """Return each constraint's value with no plan in its own state; -inf if it was nowhere near its limit."""
+        assert self.base.near is not None
+        return self.bounds.written[constraints] + self.base.near.at(states, constraints, -np.inf)
 
     def binding(self, solved: Sweep) -> Ints:
         """Return the constraints at their bound that the plan took there, from either side."""
-        upper, base = self.bounds.upper, self.base.peak
-        margin = (upper - solved.peak) * self.bounds.weights
-        moved = (solved.peak > base + TOLERANCE) | (base > upper + TOLERANCE)
-        return np.flatnonzero((margin < _NEAR_PU) & (solved.peak <= upper + TOLERANCE) & moved)
+        worst = self.decisive(solved)
+        near = self.ranked(worst, (worst.excess * self.bounds.weights > -NEAR_PU) & (worst.excess <= TOLERANCE))
+        cured = (self.base.outside.excess[near] > TOLERANCE) & (not self.bounds.no_worse)
+        return near[(worst.value[near] > self.base_value(worst.state[near], near) + TOLERANCE) | cured]
 
-    def worst(
-        self, solved: Sweep, among: Ints, when: When, most: int = 1, bounds: Bounds | None = None
-    ) -> list[Finding]:
-        """Describe, for each kind of limit, the `most` worst of some constraints, the worst first."""
-        bounds = bounds or self.bounds
-        excess = ((solved.peak - bounds.upper) * bounds.weights)[among]
+    def violations(self, plan: Plan, solved: Sweep, when: When, most: int = 1) -> list[Finding]:
+        """Return what a plan breaks: for each kind of limit, the `most` worst places."""
+        failed, hours = self.unsolved(solved), self.hours[self.unsolved(solved)].sum()
+        found = [Finding("convergence", FAILURES[solved.status[s]], len(failed), 0, when(s), hours) for s in failed[:1]]
+        found += self.findings(self.decisive(solved), self.broken(solved), when, most)
+        if len(self.reverse.surplus(solved)):
+            found.append(self.reverse.finding(solved, when))
+        return found + broken_caps(plan, self.caps)
+
+    def findings(self, worst: Worst, among: Ints, when: When, most: int | None = 1) -> list[Finding]:
+        """Describe the first `most` of some constraints for each kind of limit, or else all."""
         found: list[Finding] = []
         counts: Counter[str] = Counter()
-        for constraint in among[np.argsort(-excess, kind="stable")].tolist():
-            key, place = bounds.describe(self.network, constraint)
-            counts[key] += 1
-            if counts[key] <= most:
-                value, bound = abs(float(solved.peak[constraint])), abs(float(bounds.upper[constraint]))
-                found.append(Finding(key, place, value, bound, when(int(solved.peak_state[constraint]))))
+        for constraint, base in zip(among.tolist(), self.base_value(worst.state[among], among).tolist(), strict=True):
+            limit, index = self.bounds.locate(constraint)
+            counts[limit.key] += 1
+            if most is None or counts[limit.key] <= most:
+                value = worst.value[constraint]
+                found.append(
+                    Finding(
+                        limit.key,
+                        limit.place(self.network, index),
+                        float(limit.sign * value),
+                        round(float(limit.sign * (value - worst.excess[constraint])), 7),
+                        when(int(worst.state[constraint])),
+                        float(worst.hours[constraint]),
+                        float(limit.sign * self.bounds.written[constraint]),
+                        limit.sign * base if base > -np.inf else None,
+                    )
+                )
         return found

@@ -14,6 +14,9 @@ class Finding:
     value: float
     bound: float
     state: str = ""
+    hours: float | None = None  # a year, past the bound
+    written: float | None = None  # the limit that the study gives, where the bound may differ from it
+    base: float | None = None  # the value in the same state with no plan, if that was near the limit
 
     def as_record(self) -> dict[str, object]:
         """Return it as result.json holds it."""

@@ -8,14 +8,28 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, TypeVar
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from dgsim.arrays import Floats
-from dgsim.engine.network import Network, Solutions
+from dgsim.engine.network import ROOT3, Network, Solutions
 from dgsim.engine.tangent import Tangent
 from dgsim.inputs.study.registry import LIMIT_KEYS
+
+if TYPE_CHECKING:
+    from dgsim.inputs.study.limits import LimitsSection
+
+TAP_STEP_PU = 0.00625  # 10 % in 16 steps
+LOADING_LEEWAY = 0.02  # a load's current moves with its voltage, by about this much over a regulator's band
+
+
+class Leeway(NamedTuple):
+    """What no-worse allows for, beyond a place's own value with no plan."""
+
+    allowance_pu: float
+    steps: bool  # regulators or switched capacitors act
+    band_pu: Floats  # at each point: the dead band or step of the controls that move it
 
 
 @dataclass(frozen=True)
@@ -27,8 +41,15 @@ class Limit(ABC):
     sign: ClassVar[int] = 1  # -1 for a lower limit
     weight: ClassVar[float] = 1.0  # what one of its units counts as, in pu of voltage, when breaches are ranked
     moves_with_taps: ClassVar[bool] = True
+    on_branches: ClassVar[bool] = False  # its places are the rated branches, which only a plant behind them can burden
 
     written: float
+
+    @classmethod
+    def from_study(cls, section: LimitsSection) -> Self | None:
+        """Return the limit that a study sets, if it sets one."""
+        written = getattr(section, cls.key, None)
+        return None if written is None else cls(written)
 
     @abstractmethod
     def measure(self, network: Network, solutions: Solutions) -> Floats:
@@ -38,9 +59,20 @@ class Limit(ABC):
     def place(self, network: Network, index: int) -> str:
         """Name a place."""
 
-    def no_worse(self, worst: Floats, allowance_pu: float) -> Floats:
-        """Return what each place may reach, given its worst with no plan. Both are times `sign`."""
-        return worst + allowance_pu / self.weight
+    def at_each_place(self, network: Network) -> Floats | float:
+        """Return the limit as written, at each place or at all alike."""
+        return self.written
+
+    def leeway(self, controls: Leeway) -> Floats | float:
+        """Return how far each place may pass its own value in the same state with no plan."""
+        return controls.allowance_pu / self.weight
+
+    def forgiven(self, base: Floats, leeway: Floats, controls: Leeway) -> Floats:
+        """Return how far past its limit each place may be under no-worse; what is negative forgives nothing.
+
+        `base` is how far past it is with no plan, as (states, some places), and `leeway` is at those places.
+        """
+        return np.asarray(np.minimum(base.max(axis=0) + controls.allowance_pu / self.weight, base + leeway))
 
     def smooth_excess(self, values: Floats, bounds: Floats) -> Floats:
         """Return a weighted excess over the bounds that is as nearly quadratic in the power injected as can be."""
@@ -67,8 +99,24 @@ def register(kind: Kind) -> Kind:
     return kind
 
 
+@dataclass(frozen=True)
 class _Voltage(Limit):
     things = "nodes"
+
+    under_1_kv: float | None = None
+
+    @classmethod
+    def from_study(cls, section: LimitsSection) -> Self:
+        return cls(getattr(section, cls.key), getattr(section, f"lv_{cls.key}"))
+
+    def at_each_place(self, network: Network) -> Floats | float:
+        if self.under_1_kv is None:
+            return self.written
+        low = np.array([bus.kv_ln * ROOT3 < 1 for bus in network.buses])[network.point_bus]
+        return np.where(low, self.under_1_kv, self.written)
+
+    def leeway(self, controls: Leeway) -> Floats | float:
+        return np.maximum(controls.allowance_pu, controls.band_pu)
 
     def measure(self, network: Network, solutions: Solutions) -> Floats:
         return solutions.pu
@@ -100,7 +148,7 @@ class Loading(Limit):
 
     key, things = "max_loading", "elements (overloaded)"
     weight = 0.1  # 10 % of a rating counts like 0.01 pu
-    moves_with_taps = False
+    moves_with_taps, on_branches = False, True
 
     def measure(self, network: Network, solutions: Solutions) -> Floats:
         return solutions.loading
@@ -108,9 +156,12 @@ class Loading(Limit):
     def place(self, network: Network, index: int) -> str:
         return str(network.branches[network.rated[index]].name)
 
-    def no_worse(self, worst: Floats, allowance_pu: float) -> Floats:
-        # A load of constant power draws as much more current as its voltage falls.
-        return np.where(worst > self.written, worst + allowance_pu * np.maximum(worst, 0), 0)
+    def leeway(self, controls: Leeway) -> Floats | float:
+        return LOADING_LEEWAY * self.written * controls.steps
+
+    def forgiven(self, base: Floats, leeway: Floats, controls: Leeway) -> Floats:
+        grown = (self.written + base) * (1 + LOADING_LEEWAY) - self.written
+        return np.where((base > 0) | controls.steps, grown, base)
 
     def smooth_excess(self, values: Floats, bounds: Floats) -> Floats:
         return self.weight * ((values / bounds) ** 2 - 1) / 2  # it is a current's square that is quadratic

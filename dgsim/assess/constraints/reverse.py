@@ -9,7 +9,7 @@ import numpy as np
 from dgsim.arrays import Bools, Floats, Ints
 from dgsim.assess.constraints.bounds import REVERSE_KW
 from dgsim.assess.constraints.finding import Finding
-from dgsim.engine.sweep import SOURCE_KW, Sweep
+from dgsim.engine.figures import SOURCE_KW, Sweep
 from dgsim.inputs.study.study import Study
 from dgsim.states.table import States
 

@@ -68,6 +68,7 @@ class Stretch:
     load: Floats
     price: Floats
     available_kw: Floats  # (hours, machines)
+    hours: Floats  # of the mean year, that each stands for
     bounds: Bounds
 
 
@@ -172,9 +173,10 @@ class Step:
         self.units: dict[str, int] = {m.element: m.units for m in machines}
         self.bus: dict[str, str] = {m.element: m.bus for m in machines}
         self._bounds = bounds = stretch.bounds
-        self.vmin_pu: Floats = -bounds.upper[bounds.block(LowVoltage)]
-        self.vmax_pu: Floats = bounds.upper[bounds.block(HighVoltage)].copy()
-        self.max_loading: Floats = bounds.upper[bounds.block(Loading)].copy()
+        self._upper, upper = bounds.upper(index), bounds.upper(index)  # the controller may change its own
+        self.vmin_pu: Floats = -upper[bounds.block(LowVoltage)]
+        self.vmax_pu: Floats = upper[bounds.block(HighVoltage)]
+        self.max_loading: Floats = upper[bounds.block(Loading)]
 
     @cached_property
     def measured(self) -> Measurement:
@@ -219,7 +221,8 @@ class _Run:
         reading: Reading = self.call(task, Conditions(*self.stretch.conditions[index].tolist()), at_hookups)
         status, loss_kw, source_kw, solution = reading
         values = self.stretch.bounds.values(self.network, solution)
-        within = bool((values <= self.stretch.bounds.upper + TOLERANCE).all())
+        excess = self.stretch.bounds.excess(values[None], np.array([index]), np.array([not any(power)]))
+        within = status == SOLVED and bool(excess.decisive.max() <= TOLERANCE)
         return Measurement(
             status == SOLVED, loss_kw, source_kw, solution.pu, solution.loading, within, self.network, values
         )
@@ -227,7 +230,7 @@ class _Run:
 
 def smooth_excess(step: Step, found: Measurement) -> Floats:
     """Return how far past each of an hour's bounds a solution is, in a form that a quadratic fits."""
-    return step._bounds.smooth_excess(found._values)
+    return step._bounds.smooth_excess(found._values, step._upper)
 
 
 def _spellings(element: str) -> tuple[str, str]:
@@ -279,7 +282,7 @@ def operate(
     With `must_solve`, setpoints that OpenDSS cannot solve are the controller's failure.
     """
     run = _Run(call, network, stretch)
-    call(hours.begin, stretch.hookups, stretch.bounds)
+    call(hours.begin, stretch.hookups, stretch.bounds, stretch.hours)
     powers: list[list[complex]] = []
     running: list[list[float]] = []
     previous, failure = None, None

@@ -9,15 +9,15 @@ from typing import TypeVar
 
 import numpy as np
 
-from dgsim.arrays import Ints
+from dgsim.arrays import Floats, Ints
 from dgsim.assess.constraints.bounds import Bounds
 from dgsim.assess.constraints.reverse import ReverseHours
 from dgsim.assess.operation.control import Controller, Machine, Operation, Stretch, operate, operate_in_engine
 from dgsim.assess.operation.dispatch import Dispatcher
 from dgsim.assess.plan import Plan, Plant, available_kw, batch_of, hookups_of, power_of
 from dgsim.assess.solver import Outcome, Solver
+from dgsim.engine.figures import Sweep, join
 from dgsim.engine.hours import run_through
-from dgsim.engine.sweep import Sweep, join
 from dgsim.engine.workers.process import EngineDiedError, Job
 from dgsim.errors import EngineError, InputError
 
@@ -37,13 +37,16 @@ class TimeSolver(Solver):
         *,
         stage: str = "",
         peaks: bool = True,
+        start: Floats | None = None,
         reverse: ReverseHours | None = None,
         controller: Controller | None = None,
     ) -> Outcome:
         """Solve a plan through every year, or through `states`, which are whole days that each start afresh."""
+        assert start is None
         length = len(self.states) // int(self.states.year.max()) if states is None else 24
         starts = range(0, len(self.states), length) if states is None else states[::24].tolist()
-        spans = [slice(start, start + length) for start in starts]
+        spans = [slice(first, first + length) for first in starts]
+        bounds = self.for_plan(plan, bounds)
         if controller is not None:
             parts = list(self._under_controller(plan, bounds, spans, stage, controller))
         elif any(self.devices[plant.resource].switched for plant in plan):
@@ -64,7 +67,8 @@ class TimeSolver(Solver):
 
     def _as_it_comes(self, plan: Plan, bounds: Bounds, spans: Sequence[slice], stage: str) -> Iterator[Operation]:
         hours = [self.states.take(span) for span in spans]
-        logs = self._once_each(run_through, [(batch_of(plan, self.devices, table), bounds) for table in hours], stage)
+        jobs = [(batch_of(plan, self.devices, self.states.take(span)), bounds.take(span)) for span in spans]
+        logs = self._once_each(run_through, jobs, stage)
         units = [float(self._unit_count(plant)) for plant in plan]
         for table, log in zip(hours, logs, strict=True):
             power = power_of(plan, self.devices, available_kw(plan, table))
@@ -120,7 +124,18 @@ class TimeSolver(Solver):
         )
         year, hour = int(table.year[0]), int(table.hour[0])
         available = available_kw(plan, table)
-        return Stretch(year, hour, hookups, machines, table.conditions(), table.load, table.price, available, bounds)
+        return Stretch(
+            year,
+            hour,
+            hookups,
+            machines,
+            table.conditions(),
+            table.load,
+            table.price,
+            available,
+            table.hours,
+            bounds.take(span),
+        )
 
     def _unit_count(self, plant: Plant) -> int:
         device = self.devices[plant.resource]

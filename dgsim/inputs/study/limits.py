@@ -81,9 +81,7 @@ class LimitsSection(Section):
         if self.vmin_pu >= self.vmax_pu:
             raise ValueError("vmin_pu must be below vmax_pu")
         if (self.vmin_pu if self.lv_vmin_pu is None else self.lv_vmin_pu) >= (self.lv_vmax_pu or self.vmax_pu):
-            raise ValueError(
-                "under 1 kV the lowest voltage must be below the highest. Correct lv_vmin_pu or lv_vmax_pu"
-            )
+            raise ValueError("under 1 kV the lowest voltage must be below the highest. Correct the lv_ keys")
         return self
 
 

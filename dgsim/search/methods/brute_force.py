@@ -11,13 +11,15 @@ import numpy as np
 from dgsim.assess.constraints.bounds import TOLERANCE
 from dgsim.assess.constraints.caps import broken_caps
 from dgsim.assess.plan import Plan
-from dgsim.engine.sweep import EXCESS, Sweep, states_per_task
+from dgsim.assess.sizes import largest_kw
+from dgsim.engine.figures import EXCESS, Sweep
+from dgsim.engine.sweep import states_per_task
 from dgsim.inputs.caps import MAX_BRUTE_FORCE_PLANS, MAX_BRUTE_FORCE_WORK
 from dgsim.inputs.study.study import problem as input_problem
 from dgsim.search.evaluator import Trial
 from dgsim.search.methods.base import Coverage, Method
 from dgsim.search.problem import Problem
-from dgsim.search.space import Space, largest_kw
+from dgsim.search.space import Space
 
 _REMEDY = 'Use fewer candidates, sites or sizes, or method = "exhaustive".'
 

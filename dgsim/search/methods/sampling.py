@@ -16,13 +16,14 @@ import optuna
 from optuna.storages.journal import JournalFileBackend
 
 from dgsim.assess.plan import Plan
+from dgsim.assess.sizes import largest_kw
 from dgsim.search.evaluator import PlanEvaluator, Trial
 from dgsim.search.methods.base import Coverage, Method
 from dgsim.search.methods.exhaustive import Exhaustive
 from dgsim.search.methods.switched import Switched
 from dgsim.search.other_evaluators import DispatchEvaluator, OwnObjectiveEvaluator, steady_evaluator
 from dgsim.search.problem import Clock, Problem
-from dgsim.search.space import Buses, largest_kw
+from dgsim.search.space import Buses
 from dgsim.search.surrogate.lattice import can_score
 
 

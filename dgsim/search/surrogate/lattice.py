@@ -14,13 +14,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dgsim.arrays import Floats, Ints
+from dgsim.assess.constraints.bounds import TOLERANCE
 from dgsim.assess.constraints.limits import HighVoltage, Loading, LowVoltage
 from dgsim.assess.plan import Plan
-from dgsim.engine.sweep import METRICS, SOURCE_KW
+from dgsim.assess.sizes import largest_kw
+from dgsim.engine.figures import METRICS, SOURCE_KW
 from dgsim.engine.tangent import Expansion, Tangent, Wanted
 from dgsim.errors import EngineError
 from dgsim.search.other_evaluators import DispatchEvaluator
-from dgsim.search.space import Buses, Space, largest_kw
+from dgsim.search.space import Buses, Space
 
 Table = Any  # float32, to halve the memory that each pass reads
 
@@ -95,22 +97,30 @@ class Lattice:
         space, case = self.space, self._evaluator.case
         bounds, peak = case.constraints.bounds, case.base.sweep.peak
         low, high = bounds.block(LowVoltage), bounds.block(HighVoltage)
-        room = bounds.upper[high] - peak[high]
-        rating = bounds.upper[bounds.block(Loading)][tangent.branch]
+        room = bounds.written[high] - peak[high]
+        rating = bounds.written[bounds.block(Loading)][tangent.branch]
+        carries = space.carrying[:, tangent.branch] | (not bounds.no_worse)  # (sites, phases)
         first_points, first_phases = [], []
         for probe in range(space.probe_count):
             change = tangent.response(np.eye(1, space.probe_count, probe)[0])
             first_points.append(int(np.argmax(tangent.d_pu @ change / np.maximum(room, 1e-4))))
             if len(rating):
                 first_phases.append(int(np.argmax(np.abs(tangent.d_current @ change) / rating)))
-        shared = [int(np.argmax(peak[low] - bounds.upper[low])), int(np.argmin(room))]
+        shared = [int(np.argmax(peak[low] - bounds.written[low])), int(np.argmin(room))]
         points = np.unique(shared + first_points)
-        busiest = [int(np.argmax(np.abs(tangent.current) / rating))] if len(rating) else []
+        busiest = [int(np.argmax(np.abs(tangent.current) / rating * carries.all(axis=0)))] if len(rating) else []
         phases = np.unique(busiest + first_phases).astype(np.int64)
         # Each variable's own gauges, and those that all share.
         self._own_points = np.searchsorted(points, [[*shared, first_points[p]] for p in space.probe])
         self._own_phases = np.searchsorted(phases, [busiest + first_phases[p : p + 1] for p in space.probe])
-        self._low, self._high, self._rating = -bounds.upper[low][points], bounds.upper[high][points], rating[phases]
+        gauged = np.concatenate(
+            [low.start + points, high.start + points, bounds.block(Loading).start + tangent.branch[phases]]
+        )
+        upper = (
+            np.array([bounds.upper(state)[gauged] for state in self._evaluator.active.states.tolist()]).T + TOLERANCE
+        )
+        lowest, self._high, self._rating = np.split(upper, [len(points), 2 * len(points)])  # each (gauges, hours)
+        self._low = -lowest
 
         def slopes(maps: Any) -> Floats:
             return tangent.slopes(np.ascontiguousarray(maps.toarray().T)).T[:, space.probe]
@@ -204,9 +214,11 @@ class Lattice:
             rise = self._d_current[phase, variables, None] * outputs
             ends = np.abs([self._current[phase] + corner @ rise for corner in (0 * most, most, *np.diag(most))])
             risky = ends.max(axis=0) > self.space.options.lattice_risky * self._rating[phase]
-            barred[risky] |= np.abs(self._current[phase, risky, None] + rise[:, risky].T @ kw.T) > self._rating[phase]
+            barred[risky] |= (
+                np.abs(self._current[phase, risky, None] + rise[:, risky].T @ kw.T) > self._rating[phase, risky, None]
+            )
         if self.space.case.study.limits.existing == "no-worse":
-            barred[:, 0] = False  # with nothing running the feeder is as it was
+            barred &= (outputs > 0).T @ (kw > 0).T  # with nothing running the feeder is as it was
         return np.ascontiguousarray(barred.T) if barred.any() else None
 
     def _dispatched(

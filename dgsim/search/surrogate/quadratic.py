@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dgsim.arrays import Floats
+from dgsim.arrays import Bools, Floats
 from dgsim.assess.plan import Plan
-from dgsim.engine.sweep import LOSS_KW, SOURCE_KW
+from dgsim.engine.figures import LOSS_KW, SOURCE_KW
 from dgsim.engine.tangent import Tangent, Wanted
 from dgsim.errors import EngineError
 from dgsim.search.evaluator import NO_SOLUTION, REVERSE, PlanEvaluator, Trial
@@ -36,7 +36,6 @@ class Quadratic:
         self.space, self._evaluator = space, evaluator
         self._point = space.vector(point)
         self._bounds, self._options = evaluator.active.bounds, evaluator.options
-        self._targets = evaluator.active.targets()
         states = case.states.take(evaluator.active.states)
         self._outputs = space.outputs(case.states)
         outputs = self._outputs[evaluator.active.states]
@@ -51,12 +50,13 @@ class Quadratic:
             np.arange(len(states)) == typical,
             np.isin(evaluator.active.states, list(evaluator.active.watched)),
         )
-        found = case.solver.expand(point, states, space.probes, wanted)
+        found = case.solver.expand(point, states, space.probes, wanted, start=case.start(evaluator.active.states))
         solved = [(i, expansion) for i, expansion in enumerate(found) if expansion is not None]
         curvature = next((e.hessian for _, e in solved if e.hessian is not None), None)
         if curvature is None:
             raise EngineError(f"OpenDSS has no solution at {case.when(point)(int(evaluator.active.states[typical]))}.")
         self._tangents = {int(evaluator.active.states[i]): e.tangent for i, e in solved if e.tangent is not None}
+        self._targets = {state: evaluator.active.targets(state) for state in self._tangents}
         moments = outputs.T @ (outputs * (strength / (strength[typical] or 1))[:, None])
         self.hessian: Floats = (
             moments[np.ix_(space.decision, space.decision)] * curvature[np.ix_(space.probe, space.probe)]
@@ -78,10 +78,12 @@ class Quadratic:
 
     def separate(self, x: Floats, slack: float, beyond: float) -> bool:
         """Add cuts for the limits that `x` is predicted to pass by more than `beyond`. Say if there were any."""
-        found = []
+        found, spared = [], self._spared(x)
         for state, tangent in self._tangents.items():
+            if self._bounds.no_worse and not self._at_probes(x, state).any():
+                continue
             change = tangent.response(self._at_probes(x - self._point, state))
-            for constraint, excess in self._excesses(state, tangent, change):
+            for constraint, excess in self._excesses(state, tangent, change, spared):
                 over = excess - min(slack, self._most_slack(constraint))
                 if over > beyond:
                     found.append((over, excess, state, constraint, change))
@@ -111,15 +113,23 @@ class Quadratic:
         space = self.space
         return np.bincount(space.probe, x * self._outputs[state][space.decision], space.probe_count).astype(np.float64)
 
+    def _spared(self, x: Floats) -> Bools:
+        """Say of each constraint whether it is on a branch that cannot block a plan."""
+        sites = np.flatnonzero(x) // len(self.space.decisions)
+        spared = self._bounds.sparing(np.asarray(self.space.carrying[sites].any(axis=0))).spared
+        assert spared is not None
+        return spared & self._bounds.no_worse
+
     def _most_slack(self, constraint: int) -> float:
         if constraint == REVERSE:
             return self._options.reverse_slack_pu
         return np.inf if self._bounds.locate(constraint)[0].moves_with_taps else self._options.slack_pu
 
-    def _excesses(self, state: int, tangent: Tangent, change: Floats) -> list[tuple[int, float]]:
+    def _excesses(self, state: int, tangent: Tangent, change: Floats, spared: Bools) -> list[tuple[int, float]]:
         """Return the worst constraint of each kind of limit, and how far past its target it is."""
         active = self._evaluator.active
-        over = self._bounds.values(self._evaluator.case.network, tangent.predict(change)) - self._targets
+        over = self._bounds.values(self._evaluator.case.network, tangent.predict(change)) - self._targets[state]
+        over[spared] = -np.inf
         found = [
             (block.start + int(over[block].argmax()), limit.weight * float(over[block].max()))
             for limit, block in self._bounds.blocks()
@@ -137,4 +147,9 @@ class Quadratic:
             limit, index = self._bounds.locate(constraint)
             at_probes = limit.sign * limit.weight * limit.slopes(self._evaluator.case.network, tangent, change, index)
         slopes = at_probes[self.space.probe] * self._outputs[state][self.space.decision]
-        return Cut(slopes, float(slopes @ x - excess), self._most_slack(constraint))
+        high = float(slopes @ x - excess)
+        if constraint != REVERSE and limit.on_branches and self._bounds.no_worse:
+            # A plan with nothing behind the branch is never blocked by it.
+            slopes = slopes * self.space.carrying[:, index].repeat(len(self.space.decisions))
+            high = max(float(slopes @ x - excess), 0)
+        return Cut(slopes, high, self._most_slack(constraint))

@@ -1,0 +1,44 @@
+"""The sizes that a resource may have."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from dgsim.arrays import Floats
+from dgsim.assess.case import Case
+from dgsim.inputs.caps import MAX_SIZES
+from dgsim.inputs.study.study import problem
+
+HUNDREDTHS = 100  # sizes are kept to 0.01 kW
+
+
+def largest_kw(case: Case, resource: int) -> float:
+    """Return the most of a resource that the limits on nameplate allow at one bus; inf if they set none."""
+    return min((cap.high / cap.weights[resource] for cap in case.caps if cap.weights[resource] > 0), default=math.inf)
+
+
+def size_grid(case: Case, resource: int, most_kw: float) -> Floats | None:
+    """Return a resource's sizes from zero up, or None if they are continuous."""
+    units = sorted({round(unit * HUNDREDTHS) for unit in case.devices[resource].unit_kw})
+    if not units:
+        return None
+    step = math.gcd(*units)
+    count = int(most_kw * HUNDREDTHS / step + 1e-6) + 1
+    if count > MAX_SIZES:
+        raise problem(
+            case.study,
+            f"resource[{resource + 1}].unit_kw",
+            f"steps of {step / HUNDREDTHS:g} kW make {count:,} sizes, over the limit of {MAX_SIZES:,}. Set "
+            "max_kw, use larger units, or remove unit_kw for continuous sizes.",
+        )
+    if len(units) == 1:
+        return np.round(np.arange(count) * case.devices[resource].unit_kw[0], 6)
+    reachable = np.arange(count) == 0
+    for unit in units:
+        shift = unit // step
+        while shift < count:
+            reachable[shift:] |= reachable[:-shift].copy()
+            shift *= 2
+    return np.flatnonzero(reachable) * step / HUNDREDTHS

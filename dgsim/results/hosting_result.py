@@ -1,0 +1,110 @@
+"""Turning hosting capacities into a result."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import pandas as pd
+
+from dgsim.assess.case import Case
+from dgsim.assess.hosting.capacity import Capacities
+from dgsim.engine.network import Connection
+from dgsim.results import advice, record
+from dgsim.results.plan_result import figures, peak_solution, resource_summary, study_warnings
+from dgsim.results.result import HostingResult
+from dgsim.words import kw_down, limit_words
+
+_LIGHT_LOAD = 0.5  # of the peak; a feeder's lightest load is usually 0.2 to 0.4
+
+
+def hosting_result(
+    case: Case, sites: Sequence[Connection], found: Sequence[Capacities], power_flows: int, seconds: float
+) -> HostingResult:
+    """Return the result. `found` has each resource's capacities at the `sites`."""
+    rows = []
+    for number, (device, each) in enumerate(zip(case.devices, found, strict=True)):
+        for site, one in zip(sites, each.found, strict=True):
+            state = f"{case.when()(one.state)}, {device.name} {case.states.output[one.state, number]:.2f}"
+            rows.append((site.label, device.name, one.kw, one.limit, one.element, state * (one.state >= 0)))
+    table = pd.DataFrame(rows, columns=["bus", "resource", "kw", "limit", "element", "state"])
+    warnings = [*_cautions(case, found), *study_warnings(case, [peak_solution(case, ())])]
+    warnings += advice.about_default_rating(case.network, table["element"].tolist(), "some capacities")
+    checked = {device.name: each.checked for device, each in zip(case.devices, found, strict=True)}
+    summary = record.identity(case, "hosting") | {
+        "answer": _answer(case, table),
+        "warnings": warnings,
+        "base": figures(case, case.base),
+        "states": {
+            "total": len(case.timeline.states),
+            "solved": max(checked.values()),
+            "estimate": case.selection.estimate or any(each.checked < each.deciding for each in found),
+            "by_resource": checked,
+        },
+        "search": {
+            "method": "hosting",
+            "complete": True,
+            "candidates": len(sites),
+            "power_flows": power_flows,
+            "seconds": seconds,
+        },
+        "feeder": record.feeder_summary(case.network) | {"peak_kw": case.peak_kw},
+        "resources": resource_summary(case),
+    }
+    tables = {"hosting": table.drop(columns="state"), "hosting_states": table[["bus", "resource", "state"]]}
+    return HostingResult(record.plain(summary), tables | {"buses": record.bus_table(case.network)})
+
+
+def _cautions(case: Case, found: Sequence[Capacities]) -> Iterator[str]:
+    lightest = case.states.load.min() / max(case.states.load.max(), 1)
+    if lightest > _LIGHT_LOAD:
+        yield (
+            f"Light load was never tested: the lightest load in this study is {lightest:.0%} of the peak. A feeder "
+            "usually takes least generation at light load, so these capacities may be far too high. Set load.profile "
+            'to a year such as "rts", or add a level such as 0.3.'
+        )
+    for device, each in zip(case.devices, found, strict=True):
+        if each.checked < each.deciding:
+            yield (
+                f'Limits for "{device.name}" were checked in {each.checked:,} of the {each.deciding:,} states that '
+                'could set them, the extreme ones among them. Set states.final = "all" to check every one.'
+            )
+        if each.uncertain:
+            checked = (
+                f"So {each.rungs} sizes up to each capacity were also solved over the whole study"
+                if each.rungs > 1
+                else "So each capacity was also solved over the whole study"
+                if each.rungs
+                else "On a feeder this large no whole sweep confirms them"
+            )
+            yield (
+                f'At {each.uncertain:,} of {len(each.found):,} sites the capacity for "{device.name}" depends on where '
+                f"the controls stand, as a voltage is at its limit with no plant. {checked}. Evaluate a plant there "
+                'with states.method = "hourly" before accepting it.'
+            )
+
+
+def _answer(case: Case, table: pd.DataFrame) -> str:
+    if len(case.constraints.broken(case.base.sweep)):
+        return (
+            "Hosting capacity is 0 kW at every bus, because the feeder already breaks a limit with no new generation: "
+            f'{case.violations(case.base)[0]}. Set limits.existing = "no-worse" to judge a plant on its own effect.'
+        )
+    sentences = []
+    for name, rows in table.groupby("resource", sort=False):
+        least, most = (
+            f"{kw_down(row['kw'])} kW at bus {row['bus']}"
+            for row in (rows.iloc[int(rows["kw"].argmin())], rows.iloc[int(rows["kw"].argmax())])
+        )
+        limit = rows["limit"].mode()[0]
+        count = f"{(rows['limit'] == limit).sum():,} of {len(rows):,} buses"
+        stops = (
+            f"No limit was found at {count}"
+            if limit == "none"
+            else f"At {count}, a larger plant is stopped by {limit_words(limit)}"
+        )
+        sentences.append(
+            f"Hosting capacity for {name} is {least if len(rows) == 1 else f'from {least} to {most}'}. {stops}."
+        )
+    if case.network.steps:
+        sentences.append("The figures err low, as they allow for a regulator standing anywhere in its band.")
+    return " ".join(sentences)
