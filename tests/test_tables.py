@@ -10,8 +10,10 @@ import pandas as pd
 import pytest
 
 from dgsim.errors import InputError
+from dgsim.inputs.series.profile import open_profile
+from dgsim.inputs.series.values import Keys
 from dgsim.inputs.tables import grid
-from dgsim.inputs.tables.profiles import PlanRow, read_classes, read_plan, read_profile
+from dgsim.inputs.tables.profiles import PlanRow, read_classes, read_plan
 from dgsim.inputs.tables.table import Table, read_grid, read_written_csv, write_csv
 
 PLAN = "bus,resource,kw\n007,pv,1250.5\n14.2,wind,300\nsüd,pv,75.25\n"
@@ -142,7 +144,7 @@ def test_workbook_times_and_percent(tmp_path):
     times = [dt.time(h) for h in range(1, 24)] + [dt.timedelta(hours=24)]
     rows = [[dt.date(2024, 3, 5), time, h / 100] for h, time in enumerate(times)]
     path = workbook(tmp_path / "p.xlsx", [["date", "time", "load %"], *rows], formats={"C2:C25": "0%"})
-    assert read_profile(path, "load") == pytest.approx(np.arange(24) / 100)
+    assert open_profile(path, "load", Keys("load.profile")).values == pytest.approx(np.arange(24) / 100)
 
 
 def test_files_that_are_not_tables(tmp_path, save, monkeypatch):

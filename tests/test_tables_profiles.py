@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 from dgsim.errors import InputError
-from dgsim.inputs.tables.profiles import read_profile
+from dgsim.inputs.series.profile import by_hour, open_profile
+from dgsim.inputs.series.values import Keys
 
 DAY = (50 + np.arange(24)) / 100
 YEAR = np.arange(8760) / 10_000
@@ -16,7 +17,7 @@ def read(tmp_path):
     def write_and_read(header, rows, what="load"):
         path = tmp_path / "p.csv"
         path.write_text("\n".join([header, *map(str, rows)]), encoding="utf-8")
-        return read_profile(path, what)
+        return by_hour(open_profile(path, what, Keys("load.profile")), None).values
 
     return write_and_read
 
@@ -122,10 +123,9 @@ def test_prices(read, header, cell, price):
 @pytest.mark.parametrize(
     ("header", "rows", "message"),
     [
-        ("load", DAY * 100, r"line 25.*too large.*put % in the header"),
-        ("load (MW)", DAY, "unit of power"),
+        ("load", DAY * 100, r"line 25.*too large.*Set load.unit"),
         ("load %", DAY, "header says percent"),
-        ("load", [-999, *DAY[1:]], r"line 2.*negative"),
+        ("load", [-0.2, *DAY[1:]], r"line 2.*negative"),
         ("load", DAY[1:], "23 values"),
         ("load", np.tile(DAY, 4), "96 values"),
         ("load", [*DAY[:5], "#REF!", *DAY[6:]], r'line 7.*"#REF!" is not a number'),
@@ -135,7 +135,6 @@ def test_prices(read, header, cell, price):
         ("Load, pu", [f"0,{50 + h}" for h in range(24)], "decimal comma"),
         ("hour,a,b", [f"{h},0.5,0.6" for h in range(24)], '"a", "b" could each'),
         ("hour,load", [f"{min(h, 22)},0.5" for h in range(24)], r"line 25.*repeats that of line 24"),
-        ("hour,load", [f"{h},0.5" for h in range(24) if h != 7], "hour after line 8 has no row"),
         ("time,load", [f"2023-01-01T{h:02d}:00Z,0.5" for h in range(24)], "in UTC"),
         ("time,load", [f"2023-02-30 {h}:00,0.5" for h in range(24)], "is not a date"),
         ("time,load", [f"0{1 + h // 24}/0{4 + h // 8}/2024 {h % 24}:00,0.5" for h in range(24)], "ambiguous"),

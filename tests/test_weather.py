@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from dgsim.errors import InputError
-from dgsim.inputs.study.sections import WeatherSection
+from dgsim.inputs.study.weather import WeatherSection
 from dgsim.inputs.weather.reader import Weather, WeatherStatistics, read_weather
 
 SUN = np.array([0] * 7 + [100, 300, 500, 700, 800, 800, 700, 500, 300, 100] + [0] * 7, dtype=float)

@@ -1,6 +1,7 @@
 """Weather downloads: small made-up ones of each format, and real ones where they are at hand."""
 
 import json
+import os
 import re
 from pathlib import Path
 
@@ -8,10 +9,10 @@ import numpy as np
 import pytest
 
 from dgsim.errors import InputError
-from dgsim.inputs.study.sections import WeatherSection
+from dgsim.inputs.study.weather import WeatherSection
 from dgsim.inputs.weather.reader import read_weather
 
-REAL = Path(__file__).parents[2] / "shared" / "data" / "weather"
+REAL = Path(os.environ.get("DGSIM_TEST_DATA", "nowhere")) / "weather"
 needs_real = pytest.mark.skipif(not REAL.is_dir(), reason="the real weather downloads are not at hand")
 
 # Every file below holds this local day, with wind of 4.5 m/s, at 30 S, 150 E (UTC+10).
@@ -166,3 +167,60 @@ def test_real_pvgis_csv_and_epw_agree():
     one, other = (read_weather(WeatherSection(file=path)) for path in REAL.glob("pvgis_*"))
     assert one.hourly["ghi"].equals(other.hourly["ghi"])
     assert one.irradiance_kw_m2(30) == pytest.approx(other.irradiance_kw_m2(30))
+
+
+def test_era5_gives_wind_by_its_parts_and_joules_in_utc(tmp_path):
+    lines = [f"2020-06-15 {h:02d}:00,2.7,-3.6,283.1,{g * 3600},-30,150" for h, g in enumerate(np.roll(SUN, -9))]
+    weather = read(tmp_path, "\n".join(["valid_time,u100,v100,t2m,ssrd,latitude,longitude", *lines]).encode())
+    assert_is_the_day(weather)
+    assert (weather.format, weather.wind_height_m) == ("ERA5", 100)
+    assert [(r.unit, r.peak, r.peak_hour) for r in weather.readings[:1]] == [("W/m2", pytest.approx(800), "11:00")]
+
+
+def test_a_wind_file_of_sam(tmp_path):
+    heading = "1,Town,XX,AU,2020,-30,150,5,1,8760\nA remark\nSpeed,Direction,Speed\nm/s,Degrees,m/s\n50,50,100\n"
+    weather = read(tmp_path, (heading + "3,180,4.5\n" * 8760).encode())
+    assert (weather.mean_wind_m_s, weather.wind_height_m, weather.latitude, weather.longitude) == (4.5, 100, -30, 150)
+
+
+def test_renewables_ninja_has_two_clocks_and_its_height_in_the_heading(tmp_path):
+    heading = (
+        "# Renewables.ninja Wind (Point API) - 48.000, 11.000\n# Units: time in UTC, local_time in Europe/Berlin\n"
+        '# {"params": {"lat": "48", "lon": "11", "height": "80"}}\ntime,local_time,wind_speed\n'
+    )
+    weather = read(tmp_path, (heading + rows("2020-01-15 {h}:00,2020-01-15 {end}:00,{end}")).encode())
+    assert (weather.wind_height_m, weather.latitude, weather.utc_offset) == (80, 48, 1)
+    assert weather.year(weather.hourly["wind_speed"].to_numpy())[1:24].tolist() == list(range(1, 24))
+
+
+def test_open_meteo_names_its_zone(tmp_path):
+    text = OPEN_METEO.replace("150.0", "140.0").replace("Australia/Brisbane", "Australia/Melbourne")
+    assert read(tmp_path, text.encode()).utc_offset == 10
+
+
+@pytest.mark.parametrize(
+    ("header", "cells", "height"),
+    [
+        ("hour,wdir,wspd,wpgt,coco", "200,16.2,30,3", 10),
+        ("hour,Wind speed 100 ft (m/s)", "4.5", 30.48),
+        ("hour,wind speed at 100m,wind speed at 120m", "4.5,N/A", 100),
+        ("Wind speeds are in km/h\nAnemometer height (m): 40\nhour,wind", "16.2", 40),
+        ("Cut-out at 90 km/h\nhour,wind", "4.5", 10),
+        ("hour,wind,unit", "16.2,km/h", 10),
+    ],
+)
+def test_the_winds_unit_and_height_count_wherever_they_stand(tmp_path, header, cells, height):
+    weather = read(tmp_path, f"{header}\n{rows('{h},' + cells)}".encode())
+    assert (weather.mean_wind_m_s, weather.wind_height_m) == pytest.approx((4.5, height))
+
+
+def test_a_gale_all_year_asks_for_the_unit(tmp_path):
+    data = f"hour,wind\n{rows('{h},12.6')}".encode()
+    assert any("weather.wind_unit" in warning for warning in read(tmp_path, data).warnings)
+    assert read(tmp_path, data, wind_unit="km/h").mean_wind_m_s == pytest.approx(3.5)
+
+
+@pytest.mark.parametrize("heading", ['"Lat, Lon: -30.00, -150.00"', "Lat (deg S):,30\nLong (deg W):,150"])
+def test_south_and_west(tmp_path, heading):
+    weather = read(tmp_path, f"{heading}\nhour,ghi\n{rows('{h},{g}')}".encode())
+    assert (weather.latitude, weather.longitude) == (-30, -150)

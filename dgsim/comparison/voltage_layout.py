@@ -11,8 +11,11 @@ from typing import Literal
 
 from dgsim.comparison.mapping import TableMapping
 from dgsim.comparison.voltage_headers import Heading, Unit, heading, phase_nodes
+from dgsim.comparison.voltage_report import shown_voltages
 from dgsim.errors import InputError, suggest
-from dgsim.inputs.tables.table import Grid, HeaderTest, Table, bare, find_header, is_data, read_grid, words
+from dgsim.inputs.tables.grid import grid_from_bytes
+from dgsim.inputs.tables.table import Grid, HeaderTest, Table, bare, find_header, is_data, words
+from dgsim.inputs.text import read_bytes
 
 _BUS = re.compile(r"(bus|busbar|node|terminal|knoten|barra|nudo)(name|id|no|nr|number|num|i)?|(loc|element)?name|id")
 _FOLDER = ("in folder", "folder", "fold id", "substation")
@@ -44,18 +47,22 @@ class Layout:
 
 def read_layout(path: Path, mapping: TableMapping, buses: Collection[str]) -> Layout:
     """Find the table. `buses` are the model's, which tell a column of names from one of row numbers."""
+    data = read_bytes(path)
+    if (shown := shown_voltages(data, path)) is not None:
+        layout = _general(shown, {"bus": 0, "phase": 1}, mapping, buses)
+        return replace(layout, name="OpenDSS Show Voltages", node_numbers=True)
     named = [header for header in mapping.columns.values() if isinstance(header, str)]
     has_magnitude = any(key.startswith("magnitude") for key in mapping.columns)
 
-    def is_header(row: Sequence[str]) -> bool:
+    def is_header(row: Sequence[str], indexed: bool = False) -> bool:
         if named:
             return sum(map(bool, row)) > 1 and any(_same(cell, name) for cell in row for name in named)
-        has_bus = "bus" in mapping.columns or any(map(_is_bus, row))
+        has_bus = "bus" in mapping.columns or any(map(_is_bus, row)) or (indexed and _is_index(row[0]))
         kinds = (heading(0, cell) for cell in row if cell and not is_data(cell) and not _is_bus(cell))
         return has_bus and (has_magnitude or any(h and h.kind == "magnitude" for h in kinds))
 
-    grid = read_grid(path, lambda sheet: _header_row(sheet, is_header) is not None)
-    found = _header_row(grid, is_header)
+    grid = grid_from_bytes(data, path, lambda sheet: _header_row(sheet, is_header) is not None)
+    found = _header_row(grid, is_header) or _header_row(grid, lambda row: is_header(row, indexed=True))
     if found is None:
         widest = max(grid.rows[:20], key=len)
         wanted = f'"{named[0]}" of the mapping' if named else "for a bus and a voltage, such as bus,phase,vm_pu"
@@ -116,6 +123,11 @@ def _is_bus(header: str) -> bool:
     return bool(_BUS.fullmatch(bare(header).replace(" ", "")))
 
 
+def _is_index(header: str) -> bool:
+    """Whether this is how a data frame heads the labels of its rows."""
+    return words(header) in ("", "index", "unnamed 0")
+
+
 def _same(header: str, wanted: str) -> bool:
     return bool(header) and words(wanted) in (words(header), bare(header))
 
@@ -153,6 +165,15 @@ def _bus_column(table: Table, given: dict[str, int], mapping: TableMapping, buse
     if "bus" in given:
         return given["bus"]
     columns = [i for i, header in enumerate(table.headers) if _is_bus(header) and i not in given.values()]
+    if not columns and _is_index(table.headers[0]):
+        labels = table.cells(0)
+        # Rows numbered from 0 would match buses numbered from 1, each with its neighbour's voltage.
+        if labels[:3] == ["0", "1", "2"] and mapping.bus("0") not in buses:
+            raise InputError(
+                f'{table.path}: its first column numbers the rows from 0, but the model has no bus "0". Add a column '
+                '"bus" with the names, or translate the numbers in a file given with --mapping.'
+            )
+        return 0
     if not columns:
         raise InputError(f"{table.path}: no column names the bus. {_USE_MAPPING}")
 

@@ -9,19 +9,29 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from dgsim.inputs.study.values import (
+    Column,
     Names,
     NonNegative,
     Number,
     PathText,
     Positive,
+    PowerUnit,
+    PriceUnit,
     Rate,
     Section,
+    TimeZone,
     Whole,
     as_tuple,
 )
 
 LOAD_CLASSES = ("residential", "commercial", "industrial")
 LOAD_PROFILES = ("peak", "rts", "rts-seasonal", *LOAD_CLASSES, "model")
+
+
+def _refuse_without_table(section: Section, has_table: bool, file_key: str, *keys: str) -> None:
+    for key in keys:
+        if not has_table and getattr(section, key) is not None:
+            raise ValueError(f"{key} describes a table, but {file_key} names none. Name one, or remove {key}")
 
 
 class FeederSection(Section):
@@ -31,6 +41,11 @@ class FeederSection(Section):
         description="The path of a [master file](models.md), or the name of a [bundled case](cases.md)."
     )
     commands: Names = Field(default=(), description="OpenDSS commands to run after the model has loaded.")
+    site_timezone: TimeZone | None = Field(
+        default=None,
+        description='The time zone of the site, such as `"America/Denver"` or `"UTC-7"`. Every series is moved to its '
+        "standard time. Without it, [the files decide](files.md#clocks).",
+    )
 
 
 class LoadSection(Section):
@@ -46,6 +61,19 @@ class LoadSection(Section):
         '8,760 hours. `"rts"` is the IEEE RTS year, and `"rts-seasonal"` one RTS day per season. '
         '`"residential"`, `"commercial"` and `"industrial"` are illustrative days. `"model"` gives each '
         "load its own yearly or daily shape.",
+    )
+    column: Column | None = Field(
+        default=None, description="The column of `profile` to read: its header, or its position from 1."
+    )
+    unit: PowerUnit | None = Field(
+        default=None,
+        description='The [unit](files.md#units) of that column, such as `"pu"`, `"%"`, `"kW"`, `"MW"`, `"kWh"` '
+        'or `"A"`.',
+    )
+    timezone: TimeZone | None = Field(
+        default=None,
+        description='The [clock](files.md#clocks) of `profile`, as a name such as `"America/Denver"`, or an '
+        'offset such as `"UTC"` or `"UTC-7"`.',
     )
     levels: Annotated[tuple[NonNegative, ...], Field(min_length=1)] | None = Field(
         default=None, description="Load levels to use instead of a profile, per unit of the model's load."
@@ -72,6 +100,7 @@ class LoadSection(Section):
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
+        _refuse_without_table(self, self.profile not in LOAD_PROFILES, "profile", "column", "unit", "timezone")
         if self.hours is not None and len(self.hours) != len(self.levels or ()):
             raise ValueError("levels and hours must be lists of the same length")
         if self.levels is not None and self.hours is None and len(self.levels) > 1:
@@ -81,45 +110,6 @@ class LoadSection(Section):
         if self.levels is not None and (self.profile != "peak" or self.classes is not None):
             raise ValueError("levels stand instead of profile and classes. Remove one or the other")
         return self
-
-
-class WeatherSection(Section):
-    """The weather, which PV and wind need unless they have a `profile`.
-
-    The keys after `file` supply or override [what the file says](files.md#what-the-file-does-not-say).
-    """
-
-    file: PathText = Field(
-        description="The path of a TMY3, EPW, NSRDB, PVGIS or NASA POWER download, a plain table, or a table of "
-        "statistics."
-    )
-    latitude: Annotated[Number, Field(ge=-90, le=90)] | None = Field(
-        default=None, description="The site's latitude, in degrees north."
-    )
-    longitude: Annotated[Number, Field(ge=-180, le=180)] | None = Field(
-        default=None, description="The site's longitude, in degrees east."
-    )
-    utc_offset: Annotated[Number, Field(ge=-12, le=14)] | None = Field(
-        default=None, description="The site's standard time, in hours ahead of UTC."
-    )
-    clock: Literal["local", "utc"] | None = Field(
-        default=None, description='Whether the times in the file are `"local"` or `"utc"`.'
-    )
-    stamps: Literal["beginning", "ending"] | None = Field(
-        default=None, description='Whether each time marks the `"beginning"` or the `"ending"` of its interval.'
-    )
-    date_order: Literal["day-first", "month-first"] | None = Field(
-        default=None, description='Whether dates such as 01/02/2024 are `"day-first"` or `"month-first"`.'
-    )
-    irradiance_unit: Literal["W/m2", "kW/m2"] | None = Field(
-        default=None, description='The unit of the irradiance: `"W/m2"` or `"kW/m2"`.'
-    )
-    wind_height_m: Positive | None = Field(default=None, description="The height of the wind measurement, in m.")
-    temperature_c: Annotated[Number, Field(ge=-60, le=60)] | None = Field(
-        default=None,
-        description="One air temperature for all hours, in °C. Where neither this nor the file gives one, 20 °C is "
-        "taken.",
-    )
 
 
 class StatesSection(Section):
@@ -270,6 +260,22 @@ class Resource(Section):
         default=None,
         description="The path of a [table](files.md#profiles) of output by hour, to use instead of the weather.",
     )
+    column: Column | None = Field(
+        default=None, description="The column of `profile` to read: its header, or its position from 1."
+    )
+    unit: PowerUnit | None = Field(
+        default=None,
+        description='The [unit](files.md#units) of that column, such as `"pu"`, `"%"`, `"kW"`, `"MW"`, `"kWh"` '
+        'or `"A"`.',
+    )
+    timezone: TimeZone | None = Field(
+        default=None,
+        description='The [clock](files.md#clocks) of `profile`, as a name such as `"America/Denver"`, or an '
+        'offset such as `"UTC"` or `"UTC-7"`.',
+    )
+    profile_kw: Positive | None = Field(
+        default=None, description="The nameplate kW of the plant whose output `profile` gives in kW, MW or kWh."
+    )
     capex_per_kw: NonNegative = Field(default=0.0, description="The investment per kW.")
     om_per_kw_year: NonNegative = Field(
         default=0.0, description="The cost of operation and maintenance per kW in the first year."
@@ -336,6 +342,7 @@ class Resource(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        _refuse_without_table(self, self.profile is not None, "profile", "column", "unit", "timezone", "profile_kw")
         for kind, keys in _KIND_KEYS.items():
             for key in keys:
                 if kind != self.kind and getattr(self, key) != type(self).model_fields[key].default:
@@ -359,6 +366,23 @@ class EconomicsSection(Section):
     )
     price: Number | PathText | None = Field(
         default=None,
-        description="The price of energy per kWh: a number, or the path of a [table](files.md#profiles) by hour. "
+        description="The price of energy, per kWh by default: a number, or the path of a [table](files.md#profiles). "
         "Export earns it too.",
     )
+    price_column: Column | None = Field(
+        default=None, description="The column of `price` to read: its header, or its position from 1."
+    )
+    price_unit: PriceUnit | None = Field(
+        default=None,
+        description='The unit of `price`, be it a number or a table: `"per kWh"`, `"per MWh"` or `"cents per kWh"`.',
+    )
+    price_timezone: TimeZone | None = Field(
+        default=None,
+        description='The [clock](files.md#clocks) of `price`, as a name such as `"America/Denver"`, or an '
+        'offset such as `"UTC"` or `"UTC-7"`.',
+    )
+
+    @model_validator(mode="after")
+    def _describes_a_table(self) -> Self:
+        _refuse_without_table(self, isinstance(self.price, str), "price", "price_column", "price_timezone")
+        return self

@@ -27,9 +27,9 @@ from dgsim.inputs.study.sections import (
     Resource,
     StatesSection,
     Turbine,
-    WeatherSection,
 )
 from dgsim.inputs.study.values import Section
+from dgsim.inputs.study.weather import WeatherSection
 from dgsim.inputs.text import read_text
 
 # Resource names become columns of states.csv, beside these.

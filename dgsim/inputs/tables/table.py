@@ -68,6 +68,7 @@ class Table:
     lines: Sequence[int] = field(repr=False)
     delimiter: str = ","
     titles: Sequence[Sequence[str]] = ()
+    notes: Sequence[Sequence[str]] = ()  # comments among the rows, and what stands at the foot
 
     @classmethod
     def at(cls, grid: Grid, header: int | None) -> Table:
@@ -98,7 +99,8 @@ class Table:
         rows = [grid.rows[i] for i in kept]
         names += [""] * (max(map(len, rows), default=0) - len(names))
         lines = [grid.lines[i] for i in kept]
-        return cls(grid.path, tuple(names), rows, lines, grid.delimiter, grid.rows[: header or 0])
+        notes = [row for row in grid.rows[start:stop] if row[0][:2] == "# "] + list(grid.rows[stop:])
+        return cls(grid.path, tuple(names), rows, lines, grid.delimiter, grid.rows[: header or 0], notes)
 
     def __len__(self) -> int:
         return len(self.rows)

@@ -9,13 +9,14 @@ import pandas as pd
 
 from dgsim.arrays import Floats
 from dgsim.errors import InputError
-from dgsim.inputs.tables.stamps import HOUR, HOURS_PER_YEAR, hour_of_year, is_leap_day
+from dgsim.inputs.series.hours import HOURS_PER_YEAR, fill_gaps, lay_out_year, years_by_merit
+from dgsim.inputs.series.reading import Reading
+from dgsim.inputs.series.stamps import HOUR
 
 QUANTITIES = ("ghi", "dni", "dhi", "temp_air", "wind_speed")
+UNITS = {"ghi": "W/m2", "wind_speed": "m/s", "temp_air": "C"}
 SEASONS = ("winter", "spring", "summer", "fall")
 GROUND_ALBEDO = 0.2
-SHORT_GAP_HOURS = 3
-MAX_MISSING_SHARE = 0.1
 
 
 def _mean(values: Floats, scale: float = 1.0) -> float | None:
@@ -41,6 +42,7 @@ class Weather:
     warnings: tuple[str, ...] = ()
     sun_offset_h: float = 0.5
     source: str = "weather.file"
+    readings: tuple[Reading, ...] = ()
 
     @property
     def hours(self) -> int:
@@ -107,57 +109,9 @@ class Weather:
         if values.shape != (self.hours,):
             raise ValueError(f"expected {self.hours} values, one for each row of hourly, not {values.shape}")
         times = pd.DatetimeIndex(self.hourly.index)
-        slots = hour_of_year(times)
-        if self.hours == 24:
-            year = np.tile(np.roll(values, times[0].hour), 365)
-        elif self.hours == HOURS_PER_YEAR:
-            year = np.roll(values, slots[0])  # as for a profile, even if it holds 29 February
-        else:
-            year = np.full(HOURS_PER_YEAR, np.nan)
-            # The ranking ignores `values`, so that sun and wind come from the same year.
-            held = self.hourly[["ghi", "wind_speed"]].notna().sum(axis=1).groupby(times.year).sum()
-            usable = ~is_leap_day(times) & ~np.isnan(values)
-            for number in held.sort_values(kind="stable").index:
-                rows = usable & (times.year == number)
-                year[slots[rows]] = values[rows]
-        _fill_short_gaps(year)
-        missing = np.isnan(year)
-        if missing.mean() > MAX_MISSING_SHARE:
-            first = pd.Timestamp(2001, 1, 1) + int(missing.argmax()) * HOUR
-            raise InputError(
-                f"{self.source}: {missing.sum():,} of the year's 8,760 hours have no value, the first on "
-                f"{first.day} {first:%B}; at most {MAX_MISSING_SHARE:.0%} can be filled. Use a file that "
-                "covers a whole year, or exactly one day."
-            )
-        _fill_long_gaps(year)
-        return year
-
-
-def _runs(year: Floats) -> list[tuple[int, int]]:
-    """Return the start and stop of each run of NaN."""
-    edges = np.flatnonzero(np.diff(np.isnan(year), prepend=False, append=False)).tolist()
-    return list(zip(edges[::2], edges[1::2], strict=True))
-
-
-def _fill_short_gaps(year: Floats) -> None:
-    for start, stop in _runs(year):
-        if stop - start <= SHORT_GAP_HOURS:
-            year[start:stop] = np.linspace(year[start - 1], year[stop % len(year)], stop - start + 2)[1:-1]
-
-
-def _fill_long_gaps(year: Floats) -> None:
-    for start, stop in _runs(year):
-        # Going back by the gap's own length copies as many different days, not one day over and over.
-        back = -((start - stop) // 24) * 24
-        gap = np.arange(start, stop)
-        for shift in range(back, back + len(year), 24):
-            year[gap] = year[(gap - shift) % len(year)]
-            gap = gap[np.isnan(year[gap])]
-            if not gap.size:
-                break
-    if np.isnan(year).any():  # an hour of the day that no day has
-        known = np.flatnonzero(~np.isnan(year))
-        year[:] = np.interp(np.arange(len(year)), known, year[known], period=len(year))
+        # The ranking ignores `values`, so that sun and wind come from the same year.
+        held = self.hourly[["ghi", "wind_speed"]].notna().sum(axis=1).to_numpy(float)
+        return fill_gaps(lay_out_year(values, times, years_by_merit(times, held)), self.source)
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,6 +130,8 @@ class WeatherStatistics:
     wind_height_m: float = 10.0
     southern: bool = False
     warnings: tuple[str, ...] = ()
+    readings: tuple[Reading, ...] = ()
+    utc_offset: float | None = None
 
     @property
     def hours(self) -> int:

@@ -2,28 +2,25 @@
 
 from __future__ import annotations
 
-import csv
-import io
 import json
 import re
-import warnings
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from dgsim.errors import InputError
+from dgsim.inputs.series.stamps import Side, time_role
 from dgsim.inputs.tables.grid import Grid, grid_from_bytes
-from dgsim.inputs.tables.numerals import is_number, readings
-from dgsim.inputs.tables.stamps import Side, Stamps, time_role
+from dgsim.inputs.tables.numerals import is_number
 from dgsim.inputs.tables.table import MAX_TITLE_ROWS, Table, bare, find_header, is_data, words
 from dgsim.inputs.text import decode, read_bytes
-from dgsim.inputs.weather.columns import Columns, quantity_of
+from dgsim.inputs.weather.columns import height_m, quantity_of, with_stated_units
+from dgsim.inputs.weather.heading import Heading, numbers
+from dgsim.inputs.zones import parse_zone
 
-_NUMBER = r"([-+]?\d+(?:[.,]\d+)?)"
+_WIND_PART = re.compile(r"([uv])_?(\d{2,3})m?(?: ?[(\[]m.*)?")
 _EPW_COLUMNS = {0: "year", 1: "month", 2: "day", 3: "hour", 4: "minute"}
 _EPW_COLUMNS |= {6: "temp_air", 13: "ghi (W/m2)", 14: "dni (W/m2)", 15: "dhi (W/m2)", 21: "wind_speed"}
 
@@ -95,7 +92,9 @@ def _header_row(grid: Grid) -> int | None:
         if any(map(is_data, row)):
             if named and max(named)[0]:
                 break
-        elif len(row) > 1 and any(len(cell) < 100 and quantity_of(cell) for cell in row):
+        elif len(row) > 1 and any(
+            len(cell) < 100 and (quantity_of(cell) or _WIND_PART.fullmatch(cell.lower())) for cell in row
+        ):
             named.append((any(time_role(cell) or bare(cell) == "season" for cell in row), index))
     if not named:
         first = next((i for i, row in enumerate(grid.rows[:MAX_TITLE_ROWS]) if is_number(row[0])), 0)
@@ -105,87 +104,116 @@ def _header_row(grid: Grid) -> int | None:
 
 
 def recognise(grid: Grid) -> tuple[Facts, Table]:
-    """Return what the file says about itself, and its table."""
+    """Return what the file says about itself, and its table with each unit in its header."""
     if _is_epw(grid):
-        return _epw(grid)
-    header = _header_row(grid)
-    if header is None:
+        facts, table = _epw(grid)
+    elif _is_srw(grid):
+        facts, table = _srw(grid)
+    elif (header := _header_row(grid)) is not None:
+        facts, table = _by_heading(_with_wind_speeds(Table.at(grid, header)))
+    else:
         raise InputError(
             f'{grid.path}: no row names a weather column; line {grid.lines[0]} is "'
             f'{", ".join(grid.rows[0])[:80]}". Use a TMY3, EPW, NSRDB, PVGIS or NASA POWER download, or a '
             "table headed time and ghi, wind_speed or both."
         )
-    table = Table.at(grid, header)
-    heading = "\n".join(" ".join(row) for row in table.titles)
-    listed = _listed(table)
-    facts = Facts(
-        latitude=listed.get("latitude", listed.get("lat", _degrees(heading, "lat(?:itude)?"))),
-        longitude=listed.get("longitude", listed.get("lon", _degrees(heading, "lon(?:g|gitude)?"))),
-    )
+    if facts.format in ("table", "Renewables.ninja", "Meteostat"):
+        return facts, with_stated_units(table)
+    # The format has settled the clock and the units, whatever else its heading mentions.
+    return facts, replace(table, titles=(), notes=())
+
+
+def _by_heading(table: Table) -> tuple[Facts, Table]:
+    heading = Heading(table)
+    text, listed = heading.text, heading.listed
+    facts = Facts("table", *heading.position())
     names = [name.lower() for name in table.headers]
-    site = next((row for title in table.titles if len(row := _numbers(title[-4:])) == 4), None)
+    site = next((row for title in table.titles if len(row := numbers(title[-4:])) == 4), None)
     if site and "date mm dd yyyy" in map(words, table.headers):
         return Facts("TMY3", site[1], site[2], site[0], site[0], "ending", wind_height_m=10), table
     if "time zone" in listed and "year" in names:
         local = listed.get("local time zone", listed["time zone"] or None)
         facts = replace(facts, stamp_offset=listed["time zone"], utc_offset=local, side="beginning")
-        if re.search(r"nsrdb|psm", heading, re.IGNORECASE):
+        if re.search(r"nsrdb|psm", text, re.IGNORECASE):
             return replace(facts, format="NSRDB", sun_lead_h=0, wind_height_m=2), table
         return replace(facts, format="SAM"), table
-    if "NASA/POWER" in heading.upper() or "-BEGIN HEADER-" in heading.upper():
-        return _nasa_power(facts, table, heading)
-    if "(decimal degrees)" in heading.lower() and names[0].startswith("time"):
-        lead = _after(heading, r"time offset \(h\)")
+    if "NASA/POWER" in text.upper() or "-BEGIN HEADER-" in text.upper():
+        return _nasa_power(facts, table, text)
+    if "(decimal degrees)" in text.lower() and names[0].startswith("time"):
+        lead = heading.after(r"time offset \(h\)")
         facts = replace(facts, format="PVGIS", stamp_offset=0, side="beginning", sun_lead_h=lead or 0)
-        return replace(facts, wind_height_m=10, flat=_after(heading, "slope") == 0), table
+        return replace(facts, wind_height_m=10, flat=heading.after("slope") == 0), table
     if "utc offset seconds" in listed:
         # Open-Meteo gives the mean of the hour before, on a clock that may hold summer time all year.
+        zone = parse_zone(heading.cells.get("timezone", ("", ""))[1])
+        local = None if zone is None or zone.is_utc else zone.standard_h()
         offset = listed["utc offset seconds"] / 3600
-        return replace(facts, format="Open-Meteo", stamp_offset=offset, side="ending"), table
-    if (clock := _after(heading, "data timezone")) is not None:
-        local = _after(heading, "site timezone")
+        return replace(facts, format="Open-Meteo", stamp_offset=offset, utc_offset=local, side="ending"), table
+    if (clock := heading.after("data timezone")) is not None:
+        local = heading.after("site timezone")
         return replace(facts, format="WIND Toolkit", stamp_offset=clock, utc_offset=local, side="beginning"), table
-    zone = re.search(rf"\b(?:UTC|GMT)\b(?: ?(?=[-+]){_NUMBER}(?::(\d\d))?)?", heading)
-    if zone and not re.search(r"local|\d:\d\d(:\d\d)? ?(UTC|GMT)", heading, re.IGNORECASE):
-        offset = float((zone[1] or "0").replace(",", "."))
-        offset += int(zone[2] or 0) / 60 * (-1 if offset < 0 else 1)
-        facts = replace(facts, stamp_offset=offset, utc_offset=offset or None)
-    return facts, table
+    if "renewables.ninja" in text.lower():
+        if facts.latitude is None and (place := re.search(r"\) - (-?[\d.]+\d)[ ,]+(-?[\d.]+\d)", text)):
+            facts = replace(facts, latitude=numbers([place[1]])[0], longitude=numbers([place[2]])[0])
+        return replace(facts, format="Renewables.ninja", side="beginning", wind_height_m=heading.after("height")), table
+    if {"wspd", "wdir"} <= set(names) and {"wpgt", "coco", "tsun"} & set(names):
+        return replace(facts, format="Meteostat", wind_height_m=10), _with_units(table, {"wspd": "km/h"})
+    if {"ssrd", "t2m", "u10", "u100"} & set(names) and {"valid_time", "u10", "u100"} & set(names):
+        # ERA5 gives the joules of the hour before.
+        table = _with_units(table, {"ssrd": "J/m2"})
+        return replace(facts, format="ERA5", stamp_offset=0, side="ending"), table
+    stated = re.search(r"(?i)\b(hub|anemometer|measurement|sensor|wind)[ _]height(.*)", text)
+    height = stated and height_m(re.sub(r"^\W*[(\[](\w+)[)\]]\W*([\d.]+)", r"\2 \1", stated[2]))
+    return replace(facts, wind_height_m=height or None), table
 
 
-def _numbers(cells: Sequence[str]) -> list[float]:
-    """Return the cells that are numbers, as a heading writes them: with no thousands marks."""
-    return [min((v for v in readings(c) if v is not None), key=abs) for c in cells if is_number(c)]
+def _with_units(table: Table, units: dict[str, str]) -> Table:
+    headers = (f"{name} ({units[name.lower()]})" if name.lower() in units else name for name in table.headers)
+    return replace(table, headers=tuple(headers))
 
 
-def _listed(table: Table) -> dict[str, float]:
-    """Return the numbers in a heading made of a row of names over a row of values, or in columns."""
-    listed = {}
-    pairs = [
-        *zip(table.titles, table.titles[1:], strict=False),
-        *((table.headers, r) for r in table.rows[:1]),
-    ]
-    for names, values in pairs:
-        if not any(map(is_number, names)):
-            for name, value in zip(names, values, strict=False):
-                if is_number(value):
-                    listed[bare(name)] = _numbers([value])[0]
-    return listed
+def _with_wind_speeds(table: Table) -> Table:
+    """Add the wind speed at each height that has only its eastward and northward parts, as u100 and v100."""
+    if any(quantity_of(header) == "wind_speed" for header in table.headers):
+        return table
+    parts = {part.groups(): i for i, name in enumerate(table.headers) if (part := _WIND_PART.fullmatch(name.lower()))}
+    for (axis, height), east in parts.items():
+        if axis == "u" and (north := parts.get(("v", height))) is not None:
+            speeds = np.hypot(*(table.numbers(i, blanks=True, thousands=False) for i in (east, north)))
+            width = len(table.headers)
+            # Written with an exponent, a number cannot be mistaken for one with a thousands mark.
+            rows = [
+                [*row, *[""] * (width - len(row)), f"{speed:.9e}"]
+                for row, speed in zip(table.rows, speeds, strict=True)
+            ]
+            table = replace(table, headers=(*table.headers, f"wind speed at {height} m (m/s)"), rows=rows)
+    return table
 
 
-def _after(heading: str, label: str) -> float | None:
-    found = re.search(rf"\b{label}[ \t:=]*{_NUMBER}", heading, re.IGNORECASE)
-    return float(found[1].replace(",", ".")) if found else None
+def _is_srw(grid: Grid) -> bool:
+    """Whether it is SAM's wind file: the site, a remark, then rows of names, units and heights."""
+    return any(_srw_names(grid, row) for row in (1, 2))
 
 
-def _degrees(heading: str, label: str) -> float | None:
-    found = re.search(
-        rf"\b{label}(?: ?\([^)]*\))?[ \t:=]*{_NUMBER}[ \u00b0]*([sw]\b|south|west)?", heading, re.IGNORECASE
+def _srw_names(grid: Grid, row: int) -> bool:
+    if len(grid.rows) < row + 4:
+        return False
+    names, units, heights = grid.rows[row : row + 3]
+    return (
+        {"speed", "direction"} <= set(map(words, names))
+        and "m/s" in units
+        and all(map(is_number, heights))
+        and len(grid.rows[0]) >= 7
     )
-    if found is None:
-        return None
-    value = float(found[1].replace(",", "."))
-    return -abs(value) if found[2] else value
+
+
+def _srw(grid: Grid) -> tuple[Facts, Table]:
+    start = 2 if _srw_names(grid, 2) else 1  # the remark may be blank
+    columns = zip(*grid.rows[start : start + 3], strict=False)
+    headers = tuple(f"{name} at {height} m ({unit})" for name, unit, height in columns)
+    site = numbers(grid.rows[0][5:7])
+    facts = Facts("SAM wind", site[0], site[1]) if len(site) == 2 else Facts("SAM wind")
+    return facts, Table(grid.path, headers, grid.rows[start + 3 :], grid.lines[start + 3 :], grid.delimiter)
 
 
 def _nasa_power(facts: Facts, table: Table, heading: str) -> tuple[Facts, Table]:
@@ -201,7 +229,7 @@ def _nasa_power(facts: Facts, table: Table, heading: str) -> tuple[Facts, Table]
 
 def _epw(grid: Grid) -> tuple[Facts, Table]:
     start = (_epw_start(grid) or 0) + 1
-    site = _numbers(grid.rows[0][-4:])
+    site = numbers(grid.rows[0][-4:])
     if len(site) != 4:
         raise InputError(
             f"{grid.path}, line {grid.lines[0]}: LOCATION must end with latitude, longitude, time zone and "
@@ -215,52 +243,9 @@ def _epw(grid: Grid) -> tuple[Facts, Table]:
         headers = tuple("" if name == "minute" else name for name in headers)
     table = Table(grid.path, headers, rows, lines, grid.delimiter, titles)
     facts = Facts("EPW", site[0], site[1], site[2], site[2], "ending", wind_height_m=10)
-    heading = "\n".join(" ".join(row) for row in titles)
-    lead = _after(heading, r"irradiance time offset \(h\)")
+    lead = Heading(table).after(r"irradiance time offset \(h\)")
     if lead is not None or "ECMWF/ERA" in grid.rows[0]:
         # PVGIS writes its UTC hours into the EPW unchanged, whatever time zone the first line names.
         lead = 0 if lead is None else lead + 1
         facts = replace(facts, format="PVGIS EPW", stamp_offset=0, utc_offset=None, sun_lead_h=lead)
     return facts, table
-
-
-def read_with_pvlib(facts: Facts, table: Table) -> tuple[Stamps, Columns] | None:
-    """Read a download with pvlib's reader for it.
-
-    Returns None if there is none or it balks, as it does at a file cut short, re-saved with other
-    dates or decimal marks, or holding a bad cell. The table reader then reads it, or names the line.
-    """
-    if table.delimiter != "," or facts.format not in ("TMY3", "EPW", "PVGIS EPW", "NSRDB", "PVGIS"):
-        return None
-    from pvlib import iotools
-
-    is_epw = facts.format.endswith("EPW")
-    text = io.StringIO()
-    rows = [*table.titles, *([] if is_epw else [table.headers]), *table.rows, []]
-    csv.writer(text, lineterminator="\n").writerows(rows)
-    text.seek(0)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about mixed types in columns that are not used
-            if is_epw:
-                frame = iotools.read_epw(text)[0]
-                frame.index += pd.Timedelta(hours=1)  # back to the file's own hour-ending stamps
-            elif facts.format == "TMY3":
-                frame = iotools.read_tmy3(text, map_variables=False)[0]
-                # pvlib moves the midnight that closes 28 February of a leap year to 1 March.
-                moved = frame.iloc[:, 0].str.startswith("02/28") & (frame.index.month == 3)
-                frame.index -= pd.to_timedelta((moved & frame.index.is_leap_year).to_numpy(int), unit="D")
-            elif facts.format == "NSRDB":
-                frame = iotools.read_nsrdb_psm4(text, map_variables=False)[0]
-            elif "utc" in table.headers[0].lower():
-                frame = iotools.read_pvgis_tmy(io.BytesIO(text.read().encode()), "csv", map_variables=False)[0]
-            else:
-                frame = iotools.read_pvgis_hourly(text, "csv", map_variables=False)[0]
-        headers = table.headers if is_epw else tuple(frame.columns)
-        values = {i: frame.iloc[:, i].to_numpy(float) for i, name in enumerate(headers) if quantity_of(name)}
-    except (ValueError, LookupError, TypeError, AttributeError, OverflowError):
-        return None
-    times = pd.DatetimeIndex(frame.index).tz_localize(None)
-    if len(frame) != len(table) or times.has_duplicates or any(np.isinf(v).any() for v in values.values()):
-        return None
-    return Stamps(times), Columns(table.path, headers, table.lines, values.__getitem__)

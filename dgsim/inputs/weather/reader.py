@@ -10,15 +10,18 @@ import pandas as pd
 
 from dgsim.arrays import Floats
 from dgsim.errors import InputError
-from dgsim.inputs.study.sections import WeatherSection
-from dgsim.inputs.tables.dates import NO_YEAR
-from dgsim.inputs.tables.stamps import HOUR, Stamps, read_stamps, refuse_repeats, time_columns, time_step
-from dgsim.inputs.tables.table import Table, words
-from dgsim.inputs.weather.clock import check_noon, find_zone, solar_centre_h, to_hours
-from dgsim.inputs.weather.columns import Columns, find_columns, read_quantity, wind_height
-from dgsim.inputs.weather.data import QUANTITIES, SEASONS, Weather, WeatherStatistics
-from dgsim.inputs.weather.formats import Facts, read_weather_grid, read_with_pvlib, recognise
+from dgsim.inputs.series.clock import Clock, in_words, standard_time
+from dgsim.inputs.series.hours import solar_centre_h, to_hours
+from dgsim.inputs.series.reading import Reading
+from dgsim.inputs.series.stamps import HOUR, Stamps, read_stamps, stamps_in_row_order, time_columns
+from dgsim.inputs.study.weather import WeatherSection
+from dgsim.inputs.tables.table import Table
+from dgsim.inputs.weather.clock import check_noon, find_shift
+from dgsim.inputs.weather.columns import column_numbers, find_columns, read_quantity, wind_height
+from dgsim.inputs.weather.data import QUANTITIES, SEASONS, UNITS, Weather, WeatherStatistics
+from dgsim.inputs.weather.formats import Facts, read_weather_grid, recognise
 from dgsim.inputs.weather.statistics import is_statistics, read_statistics
+from dgsim.inputs.zones import fixed, parse_zone
 
 __all__ = ["SEASONS", "Weather", "WeatherStatistics", "read_weather"]
 
@@ -54,25 +57,20 @@ def _with_position(facts: Facts, section: WeatherSection) -> Facts:
 
 
 def _read_series(table: Table, facts: Facts, section: WeatherSection, notes: list[str]) -> Weather:
-    stamps, columns = read_with_pvlib(facts, table) or (_stamps(table, section, notes), Columns.of(table))
-    refuse_repeats(stamps.times, table.lines, table.path)
-    step = time_step(stamps.times)
-    if step > HOUR:
-        raise InputError(
-            f"{table.path}: it has a row every {step / HOUR:g} hours. Use hourly or finer data, or a table "
-            "of means and deviations by hour."
-        )
-    if stamps.utc_offset is not None:
-        facts = replace(facts, stamp_offset=stamps.utc_offset, utc_offset=stamps.utc_offset or facts.utc_offset)
-    found = find_columns(columns, section, notes)
-    samples = _samples(columns, found, facts, section, notes, step / HOUR)
-    zone = find_zone(facts, section, notes)
-    hourly, sun_offset_h = to_hours(samples, stamps, facts, section, zone, notes)
+    stamps = _stamps(table, facts, section, notes)
+    found = find_columns(table, section, notes)
+    clock, facts = _clock(table, stamps, found, facts, section, notes)
+    samples = _samples(table, found, facts, section, notes, clock.step / HOUR)
+    shift = find_shift(facts, section, notes)
+    remedy = 'Set weather.stamps = "beginning" if that is wrong.'
+    side = section.stamps or facts.side
+    hourly, sun_offset_h, told = to_hours(samples, clock, shift.shift_h, notes, side, facts.sun_lead_h, remedy)
     _fill_nights(hourly, notes)
     if section.temperature_c is not None:
         hourly["temp_air"] = section.temperature_c
+    used = {name: column for name, column in found.items() if name != "temp_air" or section.temperature_c is None}
     _note_gaps(hourly, notes)
-    utc_offset = zone.utc_offset
+    utc_offset = shift.utc_offset
     if (centre := solar_centre_h(_by_hour(hourly["ghi"]), sun_offset_h)) is not None:
         check_noon(centre, facts.longitude, utc_offset, section, notes)
         if utc_offset is None and facts.longitude is not None:
@@ -81,7 +79,7 @@ def _read_series(table: Table, facts: Facts, section: WeatherSection, notes: lis
         notes.append("its irradiance does not follow day and night. Check the column and the times.")
     height = section.wind_height_m or facts.wind_height_m or 10.0
     if hourly["wind_speed"].notna().any():
-        height = wind_height(columns.headers[found["wind_speed"]], facts.wind_height_m, section, notes)
+        height = wind_height(table.headers[found["wind_speed"]], facts.wind_height_m, section, notes)
     return Weather(
         hourly=hourly,
         format=facts.format,
@@ -92,34 +90,61 @@ def _read_series(table: Table, facts: Facts, section: WeatherSection, notes: lis
         southern=_is_southern(hourly, facts.latitude, notes),
         sun_offset_h=sun_offset_h,
         source=str(table.path),
+        readings=_readings(table, used, hourly, told),
     )
 
 
-def _stamps(table: Table, section: WeatherSection, notes: list[str]) -> Stamps:
-    order = section.date_order
-    headers = " ".join(map(words, table.headers))
-    if order is None and ("mm dd" in headers) != ("dd mm" in headers):
-        order = "day-first" if "dd mm" in headers else "month-first"
-        try:  # a spreadsheet may have rewritten the dates under their old header
-            read_stamps(table, order, "weather.date_order")
-        except InputError:
-            order = None
-    stamps = read_stamps(table, order, "weather.date_order")
-    if stamps is not None:
-        notes.extend(stamps.notes)
+def _stamps(table: Table, facts: Facts, section: WeatherSection, notes: list[str]) -> Stamps:
+    if stamps := read_stamps(table, section.date_order, "weather.date_order", notes):
         return stamps
     if len(table) not in (24, 8760, 8784) or (time_columns(table) and len(table) == 24):
         raise InputError(
             f"{table.path}: no column gives the time of day, as in daily or monthly data. Use hourly data, "
             'with a column "time" such as 2024-01-31 13:00, or "hour".'
         )
-    notes.append("it has no time column; its rows were taken as hours from 00:00 on 1 January.")
-    times = pd.date_range(pd.Timestamp(NO_YEAR, 1, 1), periods=len(table), freq="h")
-    return Stamps(times + HOUR if section.stamps == "ending" else times, dated=False)
+    if facts.format != "SAM wind":
+        notes.append("it has no time column; its rows were taken as hours from 00:00 on 1 January.")
+    stamps = stamps_in_row_order(len(table))
+    return replace(stamps, times=stamps.times + HOUR) if section.stamps == "ending" else stamps
+
+
+def _clock(
+    table: Table, stamps: Stamps, found: dict[str, int], facts: Facts, section: WeatherSection, notes: list[str]
+) -> tuple[Clock, Facts]:
+    """Return the file's clock, and the facts with what that shows."""
+    given = fixed(0) if section.clock == "utc" else parse_zone(section.timezone or "")
+    by_format = stamps.zone is None and facts.stamp_offset is not None
+    if by_format:
+        stamps = replace(stamps, zone=fixed(facts.stamp_offset or 0))
+    values = np.column_stack([column_numbers(table, column) for column in found.values()] or [np.zeros(len(table))])
+    clock = standard_time(table, stamps, values, given, "weather.timezone", notes)
+    if clock.step > HOUR:
+        raise InputError(
+            f"{table.path}: it has a row every {clock.step / HOUR:g} hours. Use hourly or finer data, or a table "
+            "of means and deviations by hour."
+        )
+    if clock.saving and stamps.offsets is None:
+        notes.append("its clock follows daylight saving, and was put back to standard time.")
+    # A format's clock may be another than the site's.
+    site = facts.utc_offset if clock.site_offset is None or (by_format and not section.timezone) else clock.site_offset
+    return clock, replace(facts, stamp_offset=clock.utc_offset, utc_offset=site)
+
+
+def _readings(table: Table, found: dict[str, int], hourly: pd.DataFrame, clock: str) -> tuple[Reading, ...]:
+    columns = {"ghi": found.get("plane", found.get("plane_beam"))} | found
+    readings = []
+    for quantity, unit in UNITS.items():
+        values, column = hourly[quantity].to_numpy(float), columns.get(quantity)
+        if column is not None and not np.isnan(values).all():
+            peak_hour = in_words(hourly.index[int(np.nanargmax(values))], dated=len(hourly) > 24)
+            readings.append(
+                Reading.of("weather.file", table.path, table.headers[column], unit, clock, values, peak_hour)
+            )
+    return tuple(readings)
 
 
 def _samples(
-    columns: Columns,
+    table: Table,
     found: dict[str, int],
     facts: Facts,
     section: WeatherSection,
@@ -128,22 +153,22 @@ def _samples(
 ) -> pd.DataFrame:
     def read(quantity: str) -> Floats:
         if quantity not in found:
-            return np.full(len(columns.lines), np.nan)
-        return read_quantity(columns, found[quantity], section, notes, step_h)
+            return np.full(len(table), np.nan)
+        return read_quantity(table, found[quantity], section, notes, step_h)
 
     samples = pd.DataFrame({quantity: read(quantity) for quantity in QUANTITIES})
     plane = found.get("plane", found.get("plane_beam"))
     if "ghi" not in found and plane is not None:
         if not facts.flat:
             raise InputError(
-                f'{columns.path}: "{columns.headers[plane]}" is on a tilted plane, but dgsim needs '
+                f'{table.path}: "{table.headers[plane]}" is on a tilted plane, but dgsim needs '
                 "horizontal irradiance. Download it with a slope of 0 and set the resource's tilt_deg. To "
                 'use it as it is, head the column "ghi" and leave tilt_deg at 0.'
             )
         samples["ghi"] = read("plane") if "plane" in found else read("plane_beam") + read("plane_diffuse")
     if samples[["ghi", "wind_speed"]].isna().to_numpy().all():
         raise InputError(
-            f"{columns.path}: none of the columns ({', '.join(filter(None, columns.headers))[:200]}) holds "
+            f"{table.path}: none of the columns ({', '.join(filter(None, table.headers))[:200]}) holds "
             'values of horizontal irradiance or wind speed. Head them "ghi" and "wind_speed".'
         )
     return samples

@@ -9,12 +9,14 @@ import numpy as np
 
 from dgsim.arrays import Bools, Floats, Ints
 from dgsim.errors import InputError, suggest
-from dgsim.inputs.study.sections import WeatherSection
-from dgsim.inputs.tables.stamps import read_stamps, time_columns
+from dgsim.inputs.series.hours import solar_centre_h
+from dgsim.inputs.series.reading import Reading
+from dgsim.inputs.series.stamps import Stamps, read_stamps, time_columns
+from dgsim.inputs.study.weather import WeatherSection
 from dgsim.inputs.tables.table import Table, bare, words
-from dgsim.inputs.weather.clock import check_noon, find_zone, solar_centre_h
+from dgsim.inputs.weather.clock import check_noon, find_shift
 from dgsim.inputs.weather.columns import (
-    Columns,
+    column_numbers,
     find_columns,
     is_deviation,
     is_mean,
@@ -23,8 +25,9 @@ from dgsim.inputs.weather.columns import (
     stated_irradiance_scale,
     wind_height,
 )
-from dgsim.inputs.weather.data import SEASONS, WeatherStatistics
+from dgsim.inputs.weather.data import SEASONS, UNITS, WeatherStatistics
 from dgsim.inputs.weather.formats import Facts
+from dgsim.inputs.zones import parse_zone
 
 _SEGMENTS = 4 * 24
 
@@ -42,16 +45,19 @@ def is_statistics(table: Table, section: WeatherSection) -> bool:
 def read_statistics(table: Table, facts: Facts, section: WeatherSection, notes: list[str]) -> WeatherStatistics:
     """Read the table. `notes` gains what was assumed; the result's `warnings` are left to the caller."""
     table = replace(table, headers=_named_deviations(table.headers))
-    columns = Columns.of(table)
-    means = find_columns(columns, section, notes)
-    deviations = find_columns(columns, section, notes, deviations=True)
+    means = find_columns(table, section, notes)
+    deviations = find_columns(table, section, notes, deviations=True)
     for quantity in {"ghi", "wind_speed"} & (deviations.keys() - means.keys()):
         raise InputError(f"{table.path}: {table.label(deviations[quantity])} has no column of means. Add one.")
     if not {"ghi", "wind_speed"} & means.keys():
         raise InputError(f"{table.path}: statistics need the columns ghi_mean and ghi_std, or wind_mean.")
-    zone = find_zone(facts, section, notes)
-    rows = _segment_rows(table, section, needs_hours="ghi" in means)
-    rows = np.roll(rows, round(zone.shift_h), axis=1)
+    stamps = read_stamps(table)
+    zone = parse_zone(section.timezone or "") or (stamps.zone if stamps else None)
+    if zone is not None:
+        facts = replace(facts, stamp_offset=zone.standard_h(), utc_offset=None if zone.is_utc else zone.standard_h())
+    shift = find_shift(facts, section, notes)
+    rows = _segment_rows(table, stamps, section, needs_hours="ghi" in means)
+    rows = np.roll(rows, round(shift.shift_h), axis=1)
 
     def spread(values: Floats) -> Floats:
         return np.append(values, np.nan)[rows]
@@ -59,9 +65,9 @@ def read_statistics(table: Table, facts: Facts, section: WeatherSection, notes: 
     def read(quantity: str) -> tuple[Floats, Floats]:
         mean = std = np.full(len(table), np.nan)
         if quantity in means:
-            mean = read_quantity(columns, means[quantity], section, notes)
+            mean = read_quantity(table, means[quantity], section, notes)
         if quantity in means and quantity in deviations and quantity != "temp_air":
-            std = _deviations(table, columns, means[quantity], deviations[quantity], mean)
+            std = _deviations(table, means[quantity], deviations[quantity], mean)
         return spread(mean), spread(std)
 
     (ghi_mean, ghi_std), (wind_mean, wind_std), (temp_air, _) = map(read, ("ghi", "wind_speed", "temp_air"))
@@ -74,7 +80,7 @@ def read_statistics(table: Table, facts: Facts, section: WeatherSection, notes: 
         else:
             notes.append("it gives no deviation of irradiance. Add a column ghi_std to include its spread.")
         if (centre := solar_centre_h(ghi_mean.mean(axis=0), 0.5)) is not None:
-            check_noon(centre, facts.longitude, zone.utc_offset, section, notes)
+            check_noon(centre, facts.longitude, shift.utc_offset, section, notes)
     height = section.wind_height_m or 10.0
     if "wind_speed" in means:
         _refuse_gaps(table, np.isnan(wind_mean), "mean wind speed")
@@ -82,8 +88,26 @@ def read_statistics(table: Table, facts: Facts, section: WeatherSection, notes: 
     if section.temperature_c is not None:
         temp_air = np.full((4, 24), section.temperature_c)
     southern = facts.latitude is not None and facts.latitude < 0
+    clock = "local time" if zone is None else zone.name
+    if shift.shift_h:
+        clock += f", moved by {shift.shift_h:+g} hours"
+    readings = []
+    for quantity, values in (("ghi", ghi_mean), ("wind_speed", wind_mean)):
+        if quantity in means:
+            season, hour = divmod(int(values.argmax()), 24)
+            header, peak_hour = table.headers[means[quantity]], f"{hour:02d}:00 in {SEASONS[season]}"
+            readings.append(Reading.of("weather.file", table.path, header, UNITS[quantity], clock, values, peak_hour))
     return WeatherStatistics(
-        ghi_mean / 1000, ghi_std / 1000, wind_mean, wind_std, temp_air, "statistics", height, southern
+        ghi_mean / 1000,
+        ghi_std / 1000,
+        wind_mean,
+        wind_std,
+        temp_air,
+        "statistics",
+        height,
+        southern,
+        readings=tuple(readings),
+        utc_offset=shift.utc_offset,
     )
 
 
@@ -96,9 +120,9 @@ def _named_deviations(headers: tuple[str, ...]) -> tuple[str, ...]:
     return tuple(named)
 
 
-def _deviations(table: Table, columns: Columns, mean_column: int, column: int, mean: Floats) -> Floats:
+def _deviations(table: Table, mean_column: int, column: int, mean: Floats) -> Floats:
     """Return the deviations, in the unit of their means unless the header names another."""
-    raw, raw_mean = columns.numbers(column), columns.numbers(mean_column)
+    raw, raw_mean = column_numbers(table, column), column_numbers(table, mean_column)
     for row, cell in enumerate(table.cells(column)):
         if raw[row] < 0 or "%" in cell + table.headers[column]:
             raise table.error(row, column, "is not a standard deviation. Give it in the mean's unit, from 0 up.")
@@ -113,9 +137,8 @@ def _deviations(table: Table, columns: Columns, mean_column: int, column: int, m
     return std
 
 
-def _segment_rows(table: Table, section: WeatherSection, needs_hours: bool) -> Ints:
+def _segment_rows(table: Table, stamps: Stamps | None, section: WeatherSection, needs_hours: bool) -> Ints:
     """Return the table's row for each season and hour, or -1."""
-    stamps = read_stamps(table)
     hours: list[list[int]] = [list(range(24))] * len(table)
     if stamps is not None:
         column = time_columns(table).get("time", [0])[0]
