@@ -88,7 +88,7 @@ UTC = rows(DENVER.tz_convert("UTC").strftime(ISO), YEAR)
         ("time,X,tz", [f"{line},UTC" for line in UTC]),
         ("time,X", rows(DENVER.tz_convert("UTC").strftime("%Y-%m-%dT%H:%MZ"), YEAR)),
         ("Time zone:,UTC-05:00\ntime,X", rows(DENVER.tz_convert("Etc/GMT+5").strftime(ISO), YEAR)),
-        ("Times are in America/Chicago\ntime,X", rows(DENVER.tz_convert("America/Chicago").strftime(ISO), YEAR)),
+        ("Times are in America/New_York\ntime,X", rows(DENVER.tz_convert("America/New_York").strftime(ISO), YEAR)),
         ("time,zone,X", rows(DENVER.strftime(ISO), DENVER.strftime("%Z"), YEAR)),
         ("time,X", rows(DENVER.strftime(f"{ISO} %Z"), YEAR)),
         ("Exported 2024-02-01 09:00 UTC\ntime,X", rows(DENVER.strftime(ISO), YEAR)),
@@ -149,7 +149,7 @@ def test_quarter_hours_stamped_at_their_end_and_sorted_as_text(read):
 def test_the_skipped_hour_may_be_blank_and_the_repeated_one_left_out(read):
     wall = pd.Series(YEAR, index=year_in("Europe/Berlin").tz_localize(None))
     wall = wall[~wall.index.duplicated()].reindex(PLAIN)
-    found = read("time,X", rows(PLAIN.strftime(ISO), wall.fillna("")))
+    found = read("time,X", rows(PLAIN.strftime(ISO), wall.astype(object).fillna("")))
     assert np.count_nonzero(np.abs(found - YEAR) > 1e-4) <= 1
 
 

@@ -52,7 +52,7 @@ _QUANTITY = re.compile(
 
 def _plain(text: str) -> str:
     """Return the text in lower case and without accents, with "LoadMW" and "load_mw" as "load mw"."""
-    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[a-z])(?=k[WV])|_", " ", text)
+    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])(?!(?<=k)[WV])|(?<=[a-z])(?=k[WV])|_", " ", text)
     return "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c)).lower()
 
 

@@ -176,13 +176,9 @@ def read_values(table: Table, column: int, what: What, keys: Keys, notes: list[s
     if is_share:
         return _shares(table, column, values, unit, what, keys, notes), PER_UNIT
     assert unit is not None
-    held = values[~np.isnan(values)]
-    if (
-        unit.kind == "energy"
-        and len(held) > 300
-        and np.ptp(held)
-        and abs(np.sign(np.diff(held)).sum()) == np.count_nonzero(np.diff(held))
-    ):
+    steps = np.diff(values[~np.isnan(values)])
+    fewer, more = sorted((np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)))
+    if unit.kind == "energy" and more > 300 * max(fewer, 1):  # a register may roll over
         raise InputError(
             f"{table.path}: column {table.label(column)} only ever rises, as a meter's register does. Give the energy "
             "of each interval: each reading less the one before."

@@ -39,7 +39,7 @@ HeaderTest = Callable[[Sequence[str]], bool]
 MAX_TITLE_ROWS = 200
 _UNIT = re.compile(
     r"[\[(].*[\])]|(?![#\d]).*/.*|-+|%|p\.?u\.?|per.unit|[km]?(w|wh|va|var|v)|(\u00b0|deg\w*)? ?[cfk]|h|hh:mm.*|yyyy.*"
-    r"|m|mph|knots|utc|units?|text|[$\u20ac\u00a3]|usd|eur|.*per [km]wh",
+    r"|k?a|amps|m|mph|knots|utc|units?|text|[$\u20ac\u00a3]|usd|eur|.*per [km]wh",
     re.IGNORECASE,
 )
 _TOTAL = re.compile(r"(grand )?(totals?|sum|average|mean):?", re.IGNORECASE)

@@ -60,11 +60,12 @@ _SPEED_UNITS = (
     (r"\bft s\b", _FOOT_M),
     (r"\b(m s|mps|ms)\b", 1.0),
 )
-# A unit in a remark, but not that of a number there, as in "cut-out at 90 km/h".
+# A unit in a remark, but not that of a number there, as in "cut-out at 90 km/h" or "yearly sum (kWh/m2): 1700".
+_IN_A_REMARK = r"(?i)(?<!\w)(?<!\d )({})(?![/\w]| per|[)\]]?[ :=]+\d)"
 _UNIT_IN_TEXT = {
-    "wind_speed": r"(?i)(?<![\d\w])(?<!\d )(km/h|kph|mph|knots|ft/s|m/s)\b",
-    "temp_air": r"(?i)(?<![\d\w])(?<!\d )(\u00b0[cf]|deg ?[cf]|fahrenheit|kelvin|celsius)\b",
-    "ghi": r"(?i)(?<![\d\w])(?<!\d )(k?wh?/m\^?[2\u00b2]|[km]?j/c?m\^?[2\u00b2])(?![/\w]| per)",
+    "wind_speed": _IN_A_REMARK.format("km/h|kph|mph|knots|ft/s|m/s"),
+    "temp_air": _IN_A_REMARK.format("\u00b0[cf]|deg ?[cf]|fahrenheit|kelvin|celsius"),
+    "ghi": _IN_A_REMARK.format(r"(?:k?wh?|[km]?j)/c?m\^?[2\u00b2]"),
 }
 # Few sites have a mean above this near the ground, but most do if km/h are taken for m/s.
 _HIGH_MEAN_WIND_M_S = 8.0
