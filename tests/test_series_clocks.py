@@ -84,7 +84,8 @@ UTC = rows(DENVER.tz_convert("UTC").strftime(ISO), YEAR)
     [
         ("All times are UTC\ntime,X", UTC),
         ("time,X", [*UTC, "Note: all times are in GMT"]),
-        ("time_utc,X", UTC),
+        ("HourUTC,X", UTC),
+        ("Times: UTC (not local time)\nMESS_DATUM,X", rows(DENVER.tz_convert("UTC").strftime("%Y%m%d%H"), YEAR)),
         ("time,X,tz", [f"{line},UTC" for line in UTC]),
         ("time,X", rows(DENVER.tz_convert("UTC").strftime("%Y-%m-%dT%H:%MZ"), YEAR)),
         ("Time zone:,UTC-05:00\ntime,X", rows(DENVER.tz_convert("Etc/GMT+5").strftime(ISO), YEAR)),
@@ -200,6 +201,17 @@ def test_a_day_in_each_row(load, zone, labels):
     days = pd.Series(np.repeat(YEAR, per_hour), index=times).groupby(times.date)
     lines = [",".join(map(str, ["M1", day, *v, *[""] * (len(labels) - len(v)), v.sum()])) for day, v in days]
     assert load(",".join(["Meter,Date", *labels, "Total"]), lines).load == pytest.approx(YEAR)
+
+
+def test_wind_with_a_day_in_each_row(write):
+    lines = rows(PLAIN[::24].date, *YEAR.reshape(365, 24).T)
+    path = write("Wind speed (m/s)\ndate," + ",".join(map(str, range(24))), lines)
+    assert sources(weather={"file": path}).weather.hourly["wind_speed"].to_numpy() == pytest.approx(YEAR)
+
+
+def test_two_clocks_with_no_label_warn(load):
+    found = load("t1,t2,load", rows(DENVER.strftime(ISO), DENVER.tz_convert("UTC").strftime(ISO), YEAR))
+    assert found.load == pytest.approx(YEAR) and "different clocks" in found.warnings[0]
 
 
 def test_the_closing_midnight_and_overlapping_downloads(read):

@@ -38,6 +38,9 @@ def table(tmp_path):
         ("Feeder,12\nUnit,MW\nhour,value", "{}", 2, "MW"),
         ("Load of feeder 12 in MW, hourly\nhour,load", "{}", 2, "MW"),
         ("# P in MW, V in pu\nhour,P", "{}", 2, "MW"),
+        ("hour,load", "{} MW", 2, "MW"),
+        ("Values in megawatts\nhour,value", "{}", 2, "MW"),
+        ("hour,load zone,MW", "north,{}", 2, "MW"),
         ("hour,value,UOM,flag", "{},MVA,A", 2, "MVA"),
     ],
 )
@@ -88,6 +91,14 @@ def test_doubt_is_put_to_the_study(table, header, row, scale, asks, keys):
     with pytest.raises(InputError, match=f"Set {asks}"):
         sources(load={"profile": table(header, row, scale)})
     assert sources(load={"profile": table(header, row, scale), **keys}).load == pytest.approx(SHAPE)
+
+
+@pytest.mark.parametrize(("mark", "scale", "peak"), [(",", 10_000, 8000), (",", 2000, 1600), (";", 10, 8)])
+def test_a_mark_before_three_digits(tmp_path, mark, scale, peak):
+    cells = [f'"{v * scale:,.0f}"' if mark == "," else f"{v * scale:.3f}".replace(".", ",") for v in DAY]
+    (tmp_path / "p.csv").write_text("\n".join([f"hour{mark}MW", *(f"{h}{mark}{c}" for h, c in enumerate(cells))]))
+    found = sources(load={"profile": tmp_path / "p.csv"})
+    assert found.load == pytest.approx(SHAPE) and found.readings[0].peak == peak
 
 
 def test_a_high_load_with_no_unit_warns(table):

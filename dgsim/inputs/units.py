@@ -53,12 +53,13 @@ _QUANTITY = re.compile(
 def _plain(text: str) -> str:
     """Return the text in lower case and without accents, with "LoadMW" and "load_mw" as "load mw"."""
     text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])(?!(?<=k)[WV])|(?<=[a-z])(?=k[WV])|_", " ", text)
-    return "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c)).lower()
+    text = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c)).lower()
+    return re.sub(r"(?:(k)ilo|(m)ega|(g)iga|\b)watts?(?:[ -]?(h)ours?)?\b", r"\1\2\3w\4", text)
 
 
 def parse_unit(text: str) -> Unit | None:
     """Return the unit of load or output that the whole text is, such as "MW", "A", "%" or "pu"."""
-    name = text.strip().lower()
+    name = _plain(text.strip().lower())
     if re.fullmatch(r"k?a|amps?|amperes?", name):
         return Unit("kA", "current", 1000) if name == "ka" else _AMPS
     if re.fullmatch(r"p\.?u\.?|per.unit", name):

@@ -114,7 +114,9 @@ def zones_in(text: str, abbreviations: bool = True) -> list[Zone]:
     """Return the zones that a header or a remark mentions."""
     found = [
         parse_zone(match["iana"] or match["short"] or match["bare"] or match["offset"] or "UTC")
-        for match in _MENTION.finditer(text.replace("\u2212", "-"))
+        for match in _MENTION.finditer(
+            re.sub(r"(?i)universal time|greenwich mean time", "UTC", text.replace("\u2212", "-"))
+        )
         if abbreviations or not match["short"]
     ]
     return [zone for zone in found if zone is not None]

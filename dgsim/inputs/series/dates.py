@@ -111,6 +111,7 @@ def _split(cell: str) -> tuple[str, float, float] | None:
         return f"{year}-{month}-{day}", hour, 0.0 if utc else np.nan
     if span := _SPAN.fullmatch(cell):
         cell = span[1] or (span[2] if ":" in span[2] else f"{span[2]}:00")
+    cell = re.sub(r"(?<=-\d\dt\d\d)(?=$|[-+z])", ":00", cell)  # 2024-01-31T13
     zone = None
     if ":" in cell and (name := _ZONE_NAME.search(cell)) and _CLOCK.search(cell[: name.start()]):
         cell, zone = cell[: name.start()], parse_zone(name[1])

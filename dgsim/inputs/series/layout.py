@@ -11,6 +11,7 @@ import numpy as np
 from dgsim.inputs.series.stamps import time_role
 from dgsim.inputs.tables.numerals import is_number
 from dgsim.inputs.tables.table import MAX_TITLE_ROWS, Grid, Table, find_table, is_data
+from dgsim.inputs.units import parse_unit, price_unit_in_remark
 
 # "13:00", "13:00-13:30", "1:00 PM", "14", "HE14", "Hour 14" and "kWh 14", with any unit after them.
 _TIME = r"\d{1,3}(?::\d\d){0,2}(?: ?[ap]m)?"
@@ -22,7 +23,31 @@ def profile_table(grid: Grid) -> Table:
     for number, row in enumerate(grid.rows[: min(MAX_TITLE_ROWS, len(grid.rows) - 1)]):
         if slots := _slots(row):
             return _unfolded(Table.at(grid, number), slots)
-    return find_table(grid)
+    return find_table(_units_apart(grid))
+
+
+def _units_apart(grid: Grid) -> Grid:
+    """Turn cells such as "1.6 MW" into numbers, beside a column that holds their unit."""
+
+    def split(cell: str) -> tuple[str, str] | None:
+        found = re.fullmatch(r"([-+]?\d[\d.,]*) ?([^\d%]+)", cell)
+        return (found[1], found[2]) if found and (parse_unit(found[2]) or price_unit_in_remark(found[2])) else None
+
+    sample = grid.rows[len(grid.rows) // 2]
+    column = next((i for i, cell in enumerate(sample) if split(cell)), None)
+    if column is None:
+        return grid
+    rows = [
+        [
+            *row[:column],
+            *(split(row[column]) or (row[column], "" if any(map(is_data, row)) else "unit")),
+            *row[column + 1 :],
+        ]
+        if len(row) >= max(len(sample) - 1, column + 1)
+        else row
+        for row in grid.rows
+    ]
+    return replace(grid, rows=rows)
 
 
 def has_days_in_rows(grid: Grid) -> bool:

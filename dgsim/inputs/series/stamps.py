@@ -25,6 +25,7 @@ _QUALIFIERS = re.compile(
     r"\b(local|standard|utc|gmt|lst|[ecmp]st|cet|of|the|start\w*|begin\w*|end|ending|number|no|index)\b"
 )
 _STAMP = re.compile(r"^\d+:\d\d|^\d+\W(\d+|[A-Za-z]{3})\W\d\d|^\d.*\d:\d\d")
+_DIGITS_ONLY = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d(\d\d){0,2})")  # 2024013113
 _COUNTED = re.compile(r"\b(hour|hr|period|interval)( ending| beginning| id| number)?$")
 _PARTS_OF_AN_HOUR = [{str(part + 1) for part in range(count)} for count in (2, 4, 12)]
 _ROLES = {
@@ -75,6 +76,8 @@ def time_columns(table: Table) -> dict[str, list[int]]:
             role = None  # as likely a temperature, or the values themselves
         elif column == 0 and len(table.headers) > 1 and words(header) in ("", "index", "no", "step"):
             role = "count" if _counts(table, column) else None
+        elif role is None and all(_DIGITS_ONLY.fullmatch(cell) for cell in table.cells(column)):
+            role = "time"
         elif role is None and _COUNTED.search(bare(header)) and _counts(table, column):
             role = "time"  # "Settlement Period", "OPR_HR"
         if role == "time" and "time" in roles and set(table.cells(column)) in _PARTS_OF_AN_HOUR:
@@ -153,6 +156,8 @@ def read_stamps(
     for twin in twins if offsets is None and dated else ():
         if _side(table.headers[twin]) == _side(table.headers[source]):
             stamps = _beside_utc(stamps, _moments(table, twin, order, order_key, []), is_utc[twin])
+    if dated and offsets is None and not twins and not zones.get(source):
+        _note_other_clock(table, stamps, source, [i for i in columns if i != source], order, notes)
     stated = zones.get(source) or next(filter(None, (zones[i] for i in roles.get("date", []) if not twins)), [])
     return _with_zone(table, stamps if offsets is None else replace(stamps, offsets=offsets), roles, stated)
 
@@ -212,6 +217,22 @@ def _times(days: Floats, hours: Floats) -> pd.DatetimeIndex:
     ):
         seconds = minutes
     return pd.DatetimeIndex(pd.to_datetime(seconds.astype(np.int64), unit="s"))
+
+
+def _note_other_clock(
+    table: Table, stamps: Stamps, source: int, others: list[int], order: DateOrder | None, notes: list[str]
+) -> None:
+    """Warn if another column gives the same times on another clock, and nothing says which is the site's."""
+    for column in others:
+        with suppress(InputError):
+            days, hours, *_ = read_moments(table, column, order, None, [])
+            if days is not None and hours is not None and hours.any():
+                apart = np.abs((_times(days, hours) - stamps.times) / HOUR)
+                if 1 < apart.max() <= 14 and _side(table.headers[column]) == _side(table.headers[source]):
+                    notes.append(
+                        f"the columns {table.label(source)} and {table.label(column)} are on different clocks, and the "
+                        'first was used. If the other is the site\'s, head it "local time".'
+                    )
 
 
 def _beside_utc(stamps: Stamps, twin: Moments, is_utc: bool) -> Stamps:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from dgsim.inputs.tables.numerals import is_number
 from dgsim.inputs.tables.table import Table, is_data, words
-from dgsim.inputs.zones import Zone, parse_zone, zones_in
+from dgsim.inputs.zones import Zone, fixed, parse_zone, zones_in
 
 _TIME_WORD = re.compile(r"time|stamp|clock|hour|zone|zeit|date|interval", re.IGNORECASE)
 # "Exported 2024-01-31 13:00 UTC" dates the file, and says nothing of its rows.
@@ -70,19 +70,22 @@ def zones_stated(table: Table, column: int) -> list[Zone]:
     A second zone is the site's, where the first is UTC.
     """
     header = table.headers[column]
-    # In a header, "datetime_ept" is as good as "Time (EPT)".
-    if found := zones_in(header) or zones_in(re.sub(r"(?<=_)[a-z]{3,4}$", lambda m: m[0].upper(), header)):
+    # In a header, "HourUTC" and "datetime_ept" are as good as "Time (EPT)".
+    spaced = re.sub(r"(?i)(utc|gmt)(?=[a-z])", r"\1 ", re.sub(r"(?i)(?<=[a-z])(?=utc|gmt)", " ", header))
+    if found := zones_in(re.sub(r"(?<=_)[a-z]{3,4}$", lambda end: end[0].upper(), spaced)):
         return _agreed(found)
     for group in remarks(table, column):
         found = []
         for phrase in (_MOMENT.sub("", phrase) for phrase in group):
             zones = zones_in(phrase, abbreviations=bool(_TIME_WORD.search(phrase)) or len(phrase) < 12)
             # "Converted from UTC to local time", and a local column beside a remark on UTC.
-            local = re.search(r"local|from (utc|gmt)", f"{phrase} {header}", re.IGNORECASE)
+            local = re.search(r"(?<!not )local|from (utc|gmt)", f"{phrase} {header}", re.IGNORECASE)
             found += [zone for zone in zones if not (zone.is_utc and (local or len(set(zones)) > 1))]
         if found:
             return _agreed(found)
-    return []
+    # PVGIS, known by its heading and its way of writing times, keeps UTC without saying so.
+    heading = " ".join(cell for row in table.titles for cell in row)
+    return [fixed(0)] if "(decimal degrees)" in heading and re.fullmatch(r"\d{8}:\d{4}", table.cells(column)[0]) else []
 
 
 def _agreed(zones: list[Zone]) -> list[Zone]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Literal
 
@@ -14,7 +15,7 @@ from dgsim.errors import InputError, suggest
 from dgsim.inputs import units
 from dgsim.inputs.series.stamps import time_columns
 from dgsim.inputs.series.stated import label_columns, phrases, remarks
-from dgsim.inputs.tables.numerals import is_number
+from dgsim.inputs.tables.numerals import is_number, readings
 from dgsim.inputs.tables.table import Table, bare, words
 from dgsim.inputs.units import PER_KWH, PER_UNIT, PERCENT, Unit
 
@@ -68,16 +69,19 @@ def value_column(table: Table, what: What, keys: Keys) -> int:
     possible = [i for i in others if what == "price" or not _ANOTHER_QUANTITY.search(words(table.headers[i]))]
     likely = [i for i in possible if not _A_CIRCUMSTANCE.search(words(table.headers[i]))]
     likely = likely or headed(_NAMES[what], possible)
-    finder = units.price_unit_in_header if what == "price" else units.unit_in_header
+    finder = units.price_unit_in_remark if what == "price" else units.unit_in_header
     found = {i: unit for i in likely if i in numeric and (unit := finder(table.headers[i]))}
     real = [i for i, unit in found.items() if unit.kind in ("power", "energy", "price")]
     # Beside a column of MW, "Spannung (pu)" is not known to be the load, as a plain "pu" is.
     plain = [i for i in headed(_ANY_VALUE, likely) if not real or re.fullmatch(_ANY_VALUE, words(table.headers[i]))]
-    named = sorted({*headed(_NAMES[what], likely), *plain})
-    measured = real if real == [i for i in found if i in real or found[i].kind == "share"] else []
-    # A column with the right name is the one meant even when its cells are wrong.
-    tiers = ([i for i in named if i in numeric], named) if named else (measured or list(found),)
-    for tier in (*tiers, [i for i in named if i in measured], [i for i in likely if i in numeric], likely):
+    named = sorted({*headed(_NAMES[what], likely), *plain, *(real if what == "price" else ())})
+    # Real power is preferred to amps and kVA.
+    measured = real if what != "price" and not any(unit.kind == "share" for unit in found.values()) else []
+    tiers = [[i for i in named if i in numeric], [i for i in named if i in measured]]
+    if not tiers[0]:
+        # A column with the right name is the one meant even when its cells are wrong.
+        tiers = [measured or list(found)] if found else [named, [i for i in likely if i in numeric], likely]
+    for tier in tiers:
         if len(tier) == 1:
             return tier[0]
     if not numeric:
@@ -152,7 +156,10 @@ def read_values(table: Table, column: int, what: What, keys: Keys, notes: list[s
     """Return the column's numbers, with NaN for gaps, and their unit."""
     unit = _stated_unit(table, column, what, keys)
     is_share = what != "price" and (unit is None or unit in (PER_UNIT, PERCENT))
-    values = table.numbers(column, blanks=True, thousands=not is_share)
+    if is_share or what == "price":
+        values = table.numbers(column, blanks=True, thousands=not is_share)
+    else:
+        values = _measured(table, column, notes)
     if what != "price":
         values[np.isin(values, _MARKERS)] = np.nan
     if np.isnan(values).all():
@@ -184,6 +191,22 @@ def read_values(table: Table, column: int, what: What, keys: Keys, notes: list[s
             "of each interval: each reading less the one before."
         )
     return values, unit
+
+
+def _measured(table: Table, column: int, notes: list[str]) -> Floats:
+    """Return kW or the like. If nothing else settles "1,625", the size of the other values or the separator does."""
+    with suppress(InputError):
+        return table.numbers(column, blanks=True)
+    decimal = table.numbers(column, blanks=True, thousands=False)
+    cells = table.cells(column)
+    marked = np.array([None not in (read := readings(cell)) and read.point != read.comma for cell in cells])
+    example, plain = cells[int(marked.argmax())], decimal[~marked & (decimal > 0)]
+    thousands = (
+        np.quantile(plain, 0.5) > 30 * np.quantile(decimal[marked], 0.5) if len(plain) else table.delimiter in example
+    )
+    values = np.where(marked & thousands, decimal * 1000, decimal)
+    notes.append(f'"{example}" was read as {values[int(marked.argmax())]:g}, and the other values likewise.')
+    return values
 
 
 def _shares(

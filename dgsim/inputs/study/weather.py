@@ -16,7 +16,7 @@ class WeatherSection(Section):
     """
 
     file: PathText = Field(
-        description="The path of a TMY3, EPW, NSRDB, PVGIS or NASA POWER download, a plain table, or a table of "
+        description="The path of a [download](files.md#weather) such as TMY3 or EPW, a plain table, or a table of "
         "statistics."
     )
     latitude: Annotated[Number, Field(ge=-90, le=90)] | None = Field(

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from dgsim.errors import InputError
+from dgsim.inputs.series.layout import has_days_in_rows, profile_table
 from dgsim.inputs.series.stamps import Side, time_role
 from dgsim.inputs.tables.grid import Grid, grid_from_bytes
 from dgsim.inputs.tables.numerals import is_number
@@ -109,6 +110,11 @@ def recognise(grid: Grid) -> tuple[Facts, Table]:
         facts, table = _epw(grid)
     elif _is_srw(grid):
         facts, table = _srw(grid)
+    elif has_days_in_rows(grid) and (
+        titles := [c for row in profile_table(grid).titles for c in row if quantity_of(c)]
+    ):
+        table = profile_table(grid)
+        facts, table = _by_heading(replace(table, headers=(*table.headers[:-1], titles[0])))
     elif (header := _header_row(grid)) is not None:
         facts, table = _by_heading(_with_wind_speeds(Table.at(grid, header)))
     else:
@@ -156,7 +162,7 @@ def _by_heading(table: Table) -> tuple[Facts, Table]:
         if facts.latitude is None and (place := re.search(r"\) - (-?[\d.]+\d)[ ,]+(-?[\d.]+\d)", text)):
             facts = replace(facts, latitude=numbers([place[1]])[0], longitude=numbers([place[2]])[0])
         return replace(facts, format="Renewables.ninja", side="beginning", wind_height_m=heading.after("height")), table
-    if {"wspd", "wdir"} <= set(names) and {"wpgt", "coco", "tsun"} & set(names):
+    if "wspd" in table.headers and {"wpgt", "coco", "tsun", "rhum", "dwpt", "prcp"} & set(table.headers):
         return replace(facts, format="Meteostat", wind_height_m=10), _with_units(table, {"wspd": "km/h"})
     if {"ssrd", "t2m", "u10", "u100"} & set(names) and {"valid_time", "u10", "u100"} & set(names):
         # ERA5 gives the joules of the hour before.
