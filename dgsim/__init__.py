@@ -9,7 +9,7 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from dgsim.errors import ControllerError, DgsimError, EngineError, InputError
+from dgsim.errors import ControllerError, DgsimError, EngineError, FolderInUseError, InputError
 from dgsim.version import __version__
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from dgsim.jobs.inspection import check, screen, weather
     from dgsim.jobs.planning import Evaluator, evaluate, run, simulate
     from dgsim.jobs.series import batch, scenarios, site_benefit
-    from dgsim.report import figures
+    from dgsim.report.document import figures
     from dgsim.results.result import Comparison, HostingResult, PlanResult, Result, TableResult, load_result
 
 _HOMES = {
@@ -39,7 +39,7 @@ _HOMES = {
         "load_result",
     ),
     "dgsim.jobs.series": ("batch", "scenarios", "site_benefit"),
-    "dgsim.report": ("figures",),
+    "dgsim.report.document": ("figures",),
 }
 
 __all__ = [
@@ -48,6 +48,7 @@ __all__ = [
     "DgsimError",
     "EngineError",
     "Evaluator",
+    "FolderInUseError",
     "HostingResult",
     "InputError",
     "Measurement",

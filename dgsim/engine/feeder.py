@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import shutil
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,8 +14,9 @@ import numpy as np
 from dgsim.arrays import Complexes, Floats
 from dgsim.engine import loader
 from dgsim.engine.controls import Controls, Position
+from dgsim.engine.devices import Element, Hookup
 from dgsim.engine.loader import Setup
-from dgsim.engine.network import Connection
+from dgsim.engine.network import Solutions
 from dgsim.engine.survey import some, survey
 from dgsim.engine.wiring import trace
 from dgsim.errors import EngineError, InputError
@@ -49,12 +50,13 @@ class Feeder:
     """One model in one engine."""
 
     # What a reload forgets:
-    _made: dict[Connection, int]  # each of our generators' number, enabled or not
-    _installed: tuple[Connection, ...]
-    _units: list[int]
+    _made: dict[Hookup, int]  # each of our generators' number, enabled or not
+    _installed: tuple[Hookup, ...]
+    _units: list[tuple[Element, int]]
     _volts: Complexes | None  # a view of the engine's memory, which may move whenever Y is built
     _used: bool  # something has been solved
     _moved: bool  # a control has acted
+    _marked: bool  # one has changed more than `Controls.move_to` can undo
     _spoiled: bool  # a solve has failed, and left the engine in no known state
 
     def __init__(self, setup: Setup, scratch: Path) -> None:
@@ -68,9 +70,10 @@ class Feeder:
         self._scratch.mkdir(parents=True)
         for name, content in setup.script.data.items():
             (self._scratch / name).write_bytes(content)
+        self.after_reload: Callable[[], None] | None = None  # repeats a change that a task has made for a while
         self.default_hz = 60.0
         self._tolerance = loader.TOLERANCE
-        self._wanted: tuple[Connection, ...] = ()
+        self._wanted: tuple[Hookup, ...] = ()
         self._guess: Complexes | None = None
         self.warnings = [*setup.script.warnings, *self._first_load()]
         self.warnings += loader.leftovers(dss)
@@ -96,27 +99,25 @@ class Feeder:
         """Free the engine's memory."""
         self.dss.Basic.ClearAll()
 
-    def install(self, connections: Sequence[Connection]) -> None:
-        """Have one generator on each connection, and no others of ours."""
-        self._wanted = tuple(connections)
+    def install(self, hookups: Sequence[Hookup]) -> None:
+        """Have these elements of ours in the circuit, and no others."""
+        self._wanted = tuple(hookups)
         if self._wanted == self._installed:
             return
         dss = self.dss
-        for connection in self._installed:
-            dss.Generators.Idx(self._made[connection])
+        for element, number in self._units:
+            element.select(dss, number)
             dss.CktElement.Enabled(False)
-        for connection in self._wanted:
-            if connection not in self._made:
-                name = f"dgsim_unit_{len(self._made)}"
-                dss.Text.Command(f"New Generator.{name} {connection.properties()} kw=0 kvar=0")
-                dss.CktElement.BusNames([connection.terminal()])  # not as text: a name is no command
-                self._made[connection] = dss.Generators.Count()
-            dss.Generators.Idx(self._made[connection])
-            dss.Generators.kW(0)
-            dss.Generators.kvar(0)
+        for hookup in self._wanted:
+            element, site = hookup
+            if hookup not in self._made:
+                dss.Text.Command(f"New {element.kind}.dgsim_unit_{len(self._made)} {element.properties(site, 0j)}")
+                dss.CktElement.BusNames([site.terminal()])  # not as text: a name is no command
+                self._made[hookup] = element.count(dss)
+            element.set_power(dss, self._made[hookup], 0j)
             dss.CktElement.Enabled(True)
         self._installed = self._wanted
-        self._units = [self._made[connection] for connection in self._installed]
+        self._units = [(hookup.element, self._made[hookup]) for hookup in self._installed]
         self._volts = None
         dss.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
         if dss.Circuit.YNodeOrder() != self._order:
@@ -127,13 +128,31 @@ class Feeder:
         self.rewind()
         return self.solve_on(conditions, power)
 
-    def rewind(self) -> None:
-        """Put the controls back as the script leaves them."""
-        if self._spoiled or (self._used and self.controls.hidden) or (self._moved and self.controls.left_a_mark()):
+    def solve_from(self, position: Position, conditions: Conditions, power: Sequence[complex]) -> int:
+        """Solve with the taps and capacitors starting at `position`, and all else as the script leaves it."""
+        self.rewind(position)
+        return self.solve_on(conditions, power)
+
+    def solve_next(self, position: Position, conditions: Conditions, power: Sequence[complex]) -> int:
+        """Solve the next state of a tour. `position` is where the last state that had a solution left the controls.
+
+        Only taps, capacitors and a regulator's direction carry over: a fuse that blew in one state is whole in the next.
+        """
+        if self._spoiled or self.controls.remember_more or (self._moved and self.controls.tripped()):
+            return self.solve_from(position, conditions, power)
+        self._marked = self._marked or (self._moved and self.controls.left_a_mark())
+        return self.solve_on(conditions, power, warm=True)
+
+    def rewind(self, position: Position | None = None) -> None:
+        """Put the controls back as the script leaves them, but the taps and capacitors at `position` if it is given."""
+        marked = self._marked or (self._moved and self.controls.left_a_mark())
+        if self._spoiled or marked or (self._used and self.controls.hidden):
             self._reload()
         elif self._used:
-            self.controls.restart(moved=self._moved)
-        self._moved = False
+            self.controls.restart(moved=self._moved and position is None)
+        self._moved = position is not None
+        if position is not None:
+            self.controls.move_to(position)
 
     def return_to(self, position: Position) -> None:
         """Put the taps and capacitors back where an earlier solve left them."""
@@ -143,8 +162,13 @@ class Feeder:
             self.controls.move_to(position)
             self._moved = True
 
-    def solve_on(self, conditions: Conditions, power: Sequence[complex], *, advance: bool = False) -> int:
-        """Solve from the present control state. To `advance` also charges storage over the hour."""
+    def solve_on(
+        self, conditions: Conditions, power: Sequence[complex], *, advance: bool = False, warm: bool = False
+    ) -> int:
+        """Solve from the present control state, and if `warm`, from the last voltages too.
+
+        To `advance` also charges storage over the hour.
+        """
         dss = self.dss
         solution = dss.Solution
         self._set_power(power)
@@ -155,7 +179,7 @@ class Feeder:
         if self._irradiance and self.setup.follows_sun:
             for pv, written in zip(dss.PVsystems, self._irradiance, strict=True):
                 pv.Irradiance(written if math.isnan(conditions.sun_kw_m2) else conditions.sun_kw_m2)
-        if self._guess is not None:
+        if self._guess is not None and not warm:
             self.volts()[:] = self._guess
         if not self._used:
             # A first solve sets up model=3 generators, and is wrong unless Y was built for its own load.
@@ -188,6 +212,11 @@ class Feeder:
         percent: Floats = self.dss.PDElements.AllPctNorm()
         return percent[self._rated] / 100
 
+    def solution(self) -> Solutions:
+        """Return a copy of the solution that the engine now holds."""
+        volts = self.volts().copy()
+        return Solutions(volts, self.network.voltages_pu(volts), self.loading())
+
     def totals(self) -> tuple[float, float, float]:
         """Return the loss in kW and kvar, and the kW that the sources supply."""
         loss = self.dss.Circuit.Losses()
@@ -196,17 +225,14 @@ class Feeder:
     def delivered(self) -> list[complex]:
         """Return the kW + j kvar that each of our generators gives."""
         found = []
-        for unit in self._units:
-            self.dss.Generators.Idx(unit)
+        for element, number in self._units:
+            element.select(self.dss, number)
             found.append(-complex(*self.dss.CktElement.TotalPowers()[:2]))
         return found
 
     def _set_power(self, power: Sequence[complex]) -> None:
-        generators = self.dss.Generators
-        for unit, output in zip(self._units, power, strict=True):
-            generators.Idx(unit)
-            generators.kW(output.real)
-            generators.kvar(output.imag)
+        for (element, number), output in zip(self._units, power, strict=True):
+            element.set_power(self.dss, number, output)
 
     def _vector(self, pointer: Any) -> Complexes:
         return np.frombuffer(self.dss.dss_ffi.buffer(pointer, 16 * len(self._order) + 16), dtype=np.complex128)
@@ -264,12 +290,14 @@ class Feeder:
                 f"{' '.join(str(error.args[1]).split())} Correct that element."
             ) from None
         self._made, self._installed, self._units, self._volts = {}, (), [], None
-        self._used = self._moved = self._spoiled = False
+        self._used = self._moved = self._marked = self._spoiled = False
 
     def _reload(self) -> None:
         loader.run_script(self.dss, self.setup.script, self._scratch, self.default_hz)
         self._configure()
         self.install(self._wanted)
+        if self.after_reload is not None:
+            self.after_reload()
 
     def _refuse_unfit(self) -> None:
         if self.dss.Solution.LoadModel() == _ADMITTANCE:

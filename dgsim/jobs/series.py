@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import itertools
+import math
+import os
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import pandas as pd
 
-from dgsim.errors import DgsimError, InputError
+from dgsim.errors import DgsimError, FolderInUseError, InputError
 from dgsim.inputs.study.study import Study, problem
 from dgsim.jobs.hosting import hosting
 from dgsim.jobs.planning import run
@@ -19,9 +21,11 @@ from dgsim.jobs.session import Folder, StudyLike, as_study
 from dgsim.progress import Progress, silent
 from dgsim.results import record
 from dgsim.results.folder import prepare
-from dgsim.results.result import FORMAT, PlanResult, TableResult
+from dgsim.results.result import FORMAT, PlanResult, Result, TableResult
+from dgsim.schema import TableSummary
 
 _MAX_MIXED_RESOURCES = 6
+R = TypeVar("R", bound=Result)
 
 
 def scenarios(
@@ -31,7 +35,33 @@ def scenarios(
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> TableResult:
-    """Run every combination of the study's resources, with their own sizes and with continuous ones."""
+    """Run every combination of the study's resources, with their own sizes and with continuous ones.
+
+    Parameters
+    ----------
+    study : Study or path
+        The study, or its file. It may have up to six resources.
+    workers : int, optional
+        The most local processes to use. The default is the number of cores, up to 8.
+    scheduler : str, optional
+        The address of a Dask cluster to solve on.
+    progress : callable, optional
+        It is called with `(stage, done, total)` as the work goes on.
+
+    Returns
+    -------
+    TableResult
+        Its `table` has a row per `scenario` and kind of `sizes`, with `loss_mwh` a year, the share `loss_saved`, the
+        `buses`, a `status` and each resource's kW. `tables["plans"]` holds the plans, and `answer` names the mix
+        with the least loss.
+
+    Raises
+    ------
+    InputError
+        The study or one of its files is wrong, or it has too many resources.
+    EngineError
+        OpenDSS could not solve the feeder.
+    """
     study = as_study(study)
     if len(study.resource) > _MAX_MIXED_RESOURCES:
         raise problem(study, "resource", f"scenarios combines at most {_MAX_MIXED_RESOURCES} resources. Keep fewer.")
@@ -49,7 +79,7 @@ def scenarios(
                 results[label, "relaxed"] = (
                     results[label, "discrete"] if same else run(study.replace(resource=relaxed), **options)  # type: ignore[arg-type]
                 )
-    base = next(iter(results.values())).base["loss_mwh"]
+    base = _base_loss_mwh(next(iter(results.values())))
     rows = [{"scenario": "none", "sizes": "discrete", "loss_mwh": base, "loss_saved": 0.0}]
     for (label, sizes), result in results.items():
         built = result.plan.groupby("resource")["kw"].sum()
@@ -83,6 +113,31 @@ def site_benefit(
 
     Benefit is as Shukla et al. (2010) define it: the value of the loss saved over the horizon, less
     investment and O&M. The energy generated earns nothing.
+
+    Parameters
+    ----------
+    study : Study or path
+        The study, or its file. It needs `search.sites` and `economics.price`.
+    workers : int, optional
+        The most local processes to use. The default is the number of cores, up to 8.
+    scheduler : str, optional
+        The address of a Dask cluster to solve on.
+    progress : callable, optional
+        It is called with `(stage, done, total)` as the work goes on.
+
+    Returns
+    -------
+    TableResult
+        Its `table` has a row per number of `sites`, with `loss_mwh` a year, the `buses`, the `kw` built, and
+        `loss_value`, `cost` and `benefit` as present values in the price's currency. `tables["plans"]` holds the
+        plans. `summary["best_sites"]` is the best number, or None if no plan is feasible.
+
+    Raises
+    ------
+    InputError
+        The study or one of its files is wrong, or it lacks the price or the number of sites.
+    EngineError
+        OpenDSS could not solve the feeder.
     """
     study = as_study(study)
     if study.economics is None or study.economics.price is None:
@@ -96,8 +151,9 @@ def site_benefit(
             study.replace(search={"sites": sites}), workers=workers, scheduler=scheduler, progress=told
         )
         money = result.economics
-        cost = money["investment"] + money["om"]
-        gains = {"loss_value": money["loss"], "cost": cost, "benefit": money["loss"] - cost}
+        saved, cost = money["loss"], money["investment"] + money["om"]
+        assert saved is not None  # the study has a price
+        gains = {"loss_value": saved, "cost": cost, "benefit": saved - cost}
         rows.append({"sites": sites, **_figures(result), "kw": result.plan["kw"].sum(), **gains})
     table = pd.DataFrame(rows)
     feasible = table[table["status"] != "infeasible"]
@@ -125,7 +181,38 @@ def batch(
 ) -> TableResult:
     """Run a study, or its hosting capacity, on each of some models. One that fails is a row with its cause.
 
-    With `out`, each model's result goes into a folder of its own there, beside the summary.
+    Parameters
+    ----------
+    study : Study or path
+        The study, or its file.
+    models : iterable of str or path
+        OpenDSS master files or bundled cases. Each takes the place of `feeder.model` in turn.
+    job : "run" or "hosting"
+        Whether to search for a plan, or to find hosting capacity.
+    out : path, optional
+        The folder for the summary. Each model's result goes into a folder of its own there.
+    resume : bool
+        Whether to continue a batch that was stopped in `out`.
+    workers : int, optional
+        The most local processes to use. The default is the number of cores, up to 8.
+    scheduler : str, optional
+        The address of a Dask cluster to solve on.
+    progress : callable, optional
+        It is called with `(stage, done, total)` as the work goes on.
+
+    Returns
+    -------
+    TableResult
+        Its `table` has a row per `model`, with a `status`, the `cause` of a failure and the result's `folder`. A
+        run adds `base_loss_mwh` and `loss_mwh` a year, the `buses` and the `kw` built. Hosting adds each resource's
+        least, median and greatest capacity in kW. `summary["succeeded"]` says whether every model gave an answer.
+
+    Raises
+    ------
+    InputError
+        The study is wrong, no model is named, or `out` cannot be written.
+    FolderInUseError
+        Another program holds a file of the earlier summary, so the new one was written beside `out`.
     """
     study = as_study(study)
     listed = [models] if isinstance(models, str | PathLike) else list(models)
@@ -142,39 +229,60 @@ def batch(
             "scheduler": scheduler,
             "progress": _labelled(progress, f"{number}/{len(listed)} {Path(model).name}"),
         }
+        moved: list[FolderInUseError] = []
         try:
             one = study.replace(feeder={"model": model})
             if job == "run":
-                result = run(one, **options)
+                result = _even_if_moved(run, one, options, moved)
                 row |= {
-                    "base_loss_mwh": result.base["loss_mwh"],
+                    "base_loss_mwh": _base_loss_mwh(result),
                     **_figures(result),
                     "kw": result.plan["kw"].sum(),
                 }
                 row["cause"] = "" if result.feasible else result.answer
             else:
-                for resource, kw in hosting(one, **options).hosting.groupby("resource", sort=False)["kw"]:
+                for resource, kw in _even_if_moved(hosting, one, options, moved).hosting.groupby(
+                    "resource", sort=False
+                )["kw"]:
                     row |= {f"{resource}_{figure}_kw": kw.agg(figure) for figure in ("min", "median", "max")}
                 row["status"] = "complete"
             row["folder"] = name if out is not None else ""
+            for notice in moved:
+                row["folder"] = os.path.relpath(notice.folder, out)
+                row["cause"] = f"{row['cause']} {notice}".strip()
         except DgsimError as error:
             row["cause"] = " ".join(str(error).split())
         rows.append(row)
     table = pd.DataFrame(rows).fillna({"buses": ""})
     failed = int(table["status"].isin(["failed", "infeasible"]).sum())
     answer = f"{len(table) - failed:,} of {len(table):,} feeders gave an answer."
-    combined = _combined("batch", study, answer, [], table, None, not failed)
+    combined = _combined("batch", study, answer, [], table, None, not failed and not table["cause"].any())
     if out is not None:
         combined.save(out)
     return combined
+
+
+def _even_if_moved(job: Callable[..., R], study: Study, options: dict[str, Any], moved: list[FolderInUseError]) -> R:
+    """Return a job's result, and add to `moved` if it had to be saved beside its folder."""
+    try:
+        return job(study, **options)
+    except FolderInUseError as notice:
+        moved.append(notice)
+        result: R = notice.result
+        return result
 
 
 def _labelled(progress: Progress | None, label: str) -> Progress:
     return lambda stage, done, total: (progress or silent)(f"{label}: {stage}", done, total)
 
 
+def _base_loss_mwh(result: PlanResult) -> float:
+    loss = result.base["loss_mwh"]
+    return math.nan if loss is None else loss
+
+
 def _figures(result: PlanResult) -> dict[str, Any]:
-    before, complete = result.base["loss_mwh"], result.summary["search"]["complete"]
+    before, complete = _base_loss_mwh(result), result.summary["search"]["complete"]
     found = {
         "loss_mwh": result.loss_mwh,
         "loss_saved": 1 - result.loss_mwh / before if before else 0.0,
@@ -194,14 +302,15 @@ def _combined(
     succeeded: bool,
 ) -> TableResult:
     each = list(results)
-    summary = {
+    summary: TableSummary = {
         "format": FORMAT,
         "job": job,
         "answer": answer,
         "succeeded": succeeded,
         "warnings": list(dict.fromkeys(warning for result in each for warning in result.warnings)),
-        "study": study.model_dump(mode="json", exclude_none=True),
-        **({key: each[-1].summary[key] for key in ("inputs", "versions")} if each else {}),
+        "study": record.plain(study.model_dump(mode="json", exclude_none=True)),
     }
+    if each:
+        summary["inputs"], summary["versions"] = each[-1].summary["inputs"], each[-1].summary["versions"]
     tables = {"summary": table} | ({} if plans is None else {"plans": plans.reset_index(drop=True)})
     return TableResult(record.plain(summary), tables)

@@ -31,7 +31,7 @@ from dgsim.states.table import HOURS_PER_YEAR
 if TYPE_CHECKING:
     from dgsim.inputs.weather.reader import Weather, WeatherStatistics
 
-__all__ = ["Reading", "Sources", "read_sources"]
+__all__ = ["Reading", "Sources", "file_hash", "read_sources"]
 
 T = TypeVar("T")
 
@@ -68,12 +68,8 @@ class Sources:
         warnings = tuple(said.get(warning, warning) for warning in self.warnings)
         return replace(self, load=measured.values, warnings=warnings, load_profile=measured)
 
-    def note_hash(self, path: Path) -> None:
-        """Record a further input."""
-        self.hashes[str(path.absolute())] = _hash(path)
 
-
-def _hash(path: Path) -> str:
+def file_hash(path: Path) -> str:
     return hashlib.sha256(read_bytes(path)).hexdigest()
 
 
@@ -85,7 +81,7 @@ def read_sources(study: Study) -> Sources:
     def read(key: str, file: str, reader: Callable[[Path], T]) -> T | None:
         try:
             if file not in hashes:
-                hashes[file] = _hash(Path(file))
+                hashes[file] = file_hash(Path(file))
             return reader(Path(file))
         except InputError as error:
             named = suggest(Path(file).name, LOAD_PROFILES) if key == "load.profile" and file not in hashes else ""
