@@ -159,6 +159,18 @@ def test_a_file_with_the_skipped_hour_is_on_standard_time(load):
     assert found.load == pytest.approx(YEAR) and "taken as standard time, UTC-7" in found.warnings[0]
 
 
+def test_among_many_gaps_one_in_the_skipped_hour_proves_nothing(load):
+    kept = ~((PLAIN.hour == 2) & (PLAIN.day == 12))
+    found = load("time,load", rows(PLAIN[kept].strftime(ISO), YEAR[kept]))
+    assert found.load == pytest.approx(YEAR) and "many such gaps" in found.warnings[0]
+
+
+def test_a_row_of_hours_in_any_order_or_padded_with_zero(load):
+    backwards = [f"{h:02d}:00" for h in range(23, -1, -1)]
+    assert load(",".join(backwards), rows(*YEAR[23::-1, None])).load == pytest.approx(YEAR[:24])
+    assert load(",".join(map(str, range(1, 26))), rows(*YEAR[:24, None], [0])).load == pytest.approx(YEAR[:24])
+
+
 def test_a_summer_day_goes_back_an_hour(load):
     lines = rows(pd.date_range("2023-07-14", periods=24, freq="h").strftime(ISO), YEAR[:24])
     assert load("time,load", lines, timezone="America/Denver").load == pytest.approx(np.roll(YEAR[:24], -1))

@@ -15,12 +15,13 @@ from dgsim.inputs.series.stamps import HOUR, Side, Stamps
 from dgsim.inputs.tables.table import Table, is_data
 from dgsim.inputs.zones import Change, Zone, fixed
 
-# One zone for each calendar of daylight saving. A file that names no zone is matched against these.
+# One zone for each calendar of daylight saving, the commonest first. A file with no zone is matched to these.
 _CALENDARS = (
     *("America/New_York", "Europe/Brussels", "Australia/Sydney", "Pacific/Auckland", "America/Santiago"),
     *("Asia/Jerusalem", "Africa/Cairo", "America/Mexico_City", "America/Sao_Paulo"),
 )
 _NEAR = 2 * HOUR  # zones on one calendar change at different hours, and hour-ending labels lie an hour later
+_MAX_OTHER_GAPS = 4  # of one hour, in a year's nights; with more, one is likely to fall on a change by chance
 _MAX_YEARS = 200
 _MAX_REPEATED_SHARE = 0.01  # downloads that were joined overlap by a few rows
 
@@ -138,7 +139,8 @@ def _changes(times: pd.DatetimeIndex, blank: Bools, zone: Zone | None, key: str,
     def shown(changes: list[Change]) -> list[Change]:
         return [change for change in changes if change in seen]
 
-    zones = [zone] if zone and named else map(Zone, _CALENDARS)
+    # A missing hour alone may be chance, so it counts only on the commonest calendars.
+    zones = [zone] if zone and named else map(Zone, _CALENDARS if repeats else _CALENDARS[:4])
     calendars = ([as_seen(change) for change in z.changes(times.min().year, times.max().year)] for z in zones)
     changes = max(calendars, key=lambda changes: len(shown(changes)))
     # Dates without their year, or a calendar that is not listed, may still show both changes clearly.
@@ -156,11 +158,13 @@ def _changes(times: pd.DatetimeIndex, blank: Bools, zone: Zone | None, key: str,
         )
     if len(kept) or not (named or shown(changes)):
         return []
-    if not named:
-        notes.append(
-            f"it has no value for {in_words(pd.Timestamp(shown(changes)[0].at))}, when daylight saving starts, so "
-            f'its clock was taken to follow that. If it does not, set {key} to its offset, such as "UTC-7".'
-        )
+    if named:
+        return changes
+    skip = f"it has no value for {in_words(pd.Timestamp(shown(changes)[0].at))}, when daylight saving starts"
+    if len(seen) > _MAX_OTHER_GAPS * len(shown(changes)):
+        notes.append(f"{skip}, but it has many such gaps. If its clock follows daylight saving, set {key} to its zone.")
+        return []
+    notes.append(f'{skip}, so its clock was taken to follow that. If not, set {key} to its offset, such as "UTC-7".')
     return changes
 
 

@@ -84,12 +84,15 @@ def _unfolded(table: Table, slots: dict[int, re.Match[str]]) -> Table:
     first, *_, last = slots.values()
     label = f"{first['before']} {first['after']}".strip(" _-")
     times = {column: slot["time"] for column, slot in slots.items()}
-    if re.fullmatch(r"0?0:00(:00)?|12:00 ?am", last["time"], re.IGNORECASE):
+    if re.fullmatch(r"0?0:00(:00)?|12:00 ?am", last["time"], re.IGNORECASE) and re.match(r"0?[01]:|12:", first["time"]):
         times[max(slots)] = "24:00"
+    # The hour that one day of the year has may be filled with 0 on the others.
+    spare = list(slots)[len(slots) * 24 // 25 :] if last["time"] in ("25", "50", "100") else []
     rows, lines = [], []
     for row, line in zip(table.rows, table.lines, strict=True):
         day = [row[column] if column < len(row) else "" for column in kept]
-        cells = [[*day, time, row[column]] for column, time in times.items() if column < len(row) and row[column]]
+        held = [i for i in times if i < len(row) and row[i] and (i not in spare or re.search("[1-9]", row[i]))]
+        cells = [[*day, times[column], row[column]] for column in held]
         rows += cells
         lines += [line] * len(cells)
     side = " ending" if re.search(r"\bhe\b|end", label.lower()) else ""

@@ -184,7 +184,7 @@ def read_values(table: Table, column: int, what: What, keys: Keys, notes: list[s
         return _shares(table, column, values, unit, what, keys, notes), PER_UNIT
     assert unit is not None
     steps = np.diff(values[~np.isnan(values)])
-    fewer, more = sorted((np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)))
+    fewer, more = sorted((int((steps > 0).sum()), int((steps < 0).sum())))
     if unit.kind == "energy" and more > 300 * max(fewer, 1):  # a register may roll over
         raise InputError(
             f"{table.path}: column {table.label(column)} only ever rises, as a meter's register does. Give the energy "
