@@ -1,18 +1,16 @@
 """Files that stand for faults met on real downloads, against the same data plainly written."""
 
-import os
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
+from feeders import DATA, needs_data
 
 import dgsim
 from dgsim import InputError, Study
 from dgsim.states.sources import read_sources
 
-FILES = Path(os.environ.get("DGSIM_TEST_DATA", "nowhere")) / "field" / "files"
-pytestmark = pytest.mark.skipif(not FILES.is_dir(), reason="DGSIM_TEST_DATA does not hold the field files")
+FILES = DATA / "field" / "files"
+pytestmark = needs_data("field/files")
 MODEL_KW = 2500
 
 

@@ -1,19 +1,18 @@
 """Weather downloads: small made-up ones of each format, and real ones where they are at hand."""
 
 import json
-import os
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
+from feeders import DATA, needs_data
 
 from dgsim.errors import InputError
 from dgsim.inputs.study.weather import WeatherSection
 from dgsim.inputs.weather.reader import read_weather
 
-REAL = Path(os.environ.get("DGSIM_TEST_DATA", "nowhere")) / "weather"
-needs_real = pytest.mark.skipif(not REAL.is_dir(), reason="the real weather downloads are not at hand")
+REAL = DATA / "weather"
+needs_real = needs_data("weather")
 
 # Every file below holds this local day, with wind of 4.5 m/s, at 30 S, 150 E (UTC+10).
 SUN = np.array([0] * 7 + [100, 300, 500, 700, 800, 800, 700, 500, 300, 100] + [0] * 7)

@@ -27,6 +27,25 @@ from dgsim.inputs.study.values import (
 LOAD_CLASSES = ("residential", "commercial", "industrial")
 LOAD_PROFILES = ("peak", "rts", "rts-seasonal", *LOAD_CLASSES, "model")
 
+# These keys describe a profile of load and one of output alike.
+ProfileColumn = Annotated[
+    Column | None, Field(description="The column of `profile` to read: its header, or its position from 1.")
+]
+ProfileUnit = Annotated[
+    PowerUnit | None,
+    Field(
+        description='The [unit](files.md#units) of that column, such as `"pu"`, `"%"`, `"kW"`, `"MW"`, `"kWh"` '
+        'or `"A"`.'
+    ),
+]
+ProfileTimeZone = Annotated[
+    TimeZone | None,
+    Field(
+        description='The [clock](files.md#clocks) of `profile`, as a name such as `"America/Denver"`, or an '
+        'offset such as `"UTC"` or `"UTC-7"`.'
+    ),
+]
+
 
 def _refuse_without_table(section: Section, has_table: bool, file_key: str, *keys: str) -> None:
     for key in keys:
@@ -62,19 +81,9 @@ class LoadSection(Section):
         '`"residential"`, `"commercial"` and `"industrial"` are illustrative days. `"model"` gives each '
         "load its own yearly or daily shape.",
     )
-    column: Column | None = Field(
-        default=None, description="The column of `profile` to read: its header, or its position from 1."
-    )
-    unit: PowerUnit | None = Field(
-        default=None,
-        description='The [unit](files.md#units) of that column, such as `"pu"`, `"%"`, `"kW"`, `"MW"`, `"kWh"` '
-        'or `"A"`.',
-    )
-    timezone: TimeZone | None = Field(
-        default=None,
-        description='The [clock](files.md#clocks) of `profile`, as a name such as `"America/Denver"`, or an '
-        'offset such as `"UTC"` or `"UTC-7"`.',
-    )
+    column: ProfileColumn = None
+    unit: ProfileUnit = None
+    timezone: ProfileTimeZone = None
     levels: Annotated[tuple[NonNegative, ...], Field(min_length=1)] | None = Field(
         default=None, description="Load levels to use instead of a profile, per unit of the model's load."
     )
@@ -260,19 +269,9 @@ class Resource(Section):
         default=None,
         description="The path of a [table](files.md#profiles) of output by hour, to use instead of the weather.",
     )
-    column: Column | None = Field(
-        default=None, description="The column of `profile` to read: its header, or its position from 1."
-    )
-    unit: PowerUnit | None = Field(
-        default=None,
-        description='The [unit](files.md#units) of that column, such as `"pu"`, `"%"`, `"kW"`, `"MW"`, `"kWh"` '
-        'or `"A"`.',
-    )
-    timezone: TimeZone | None = Field(
-        default=None,
-        description='The [clock](files.md#clocks) of `profile`, as a name such as `"America/Denver"`, or an '
-        'offset such as `"UTC"` or `"UTC-7"`.',
-    )
+    column: ProfileColumn = None
+    unit: ProfileUnit = None
+    timezone: ProfileTimeZone = None
     profile_kw: Positive | None = Field(
         default=None, description="The nameplate kW of the plant whose output `profile` gives in kW, MW or kWh."
     )
