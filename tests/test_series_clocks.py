@@ -171,6 +171,11 @@ def test_a_row_of_hours_in_any_order_or_padded_with_zero(load):
     assert load(",".join(map(str, range(1, 26))), rows(*YEAR[:24, None], [0])).load == pytest.approx(YEAR[:24])
 
 
+def test_a_row_of_hours_with_only_a_note_below(load):
+    with pytest.raises(InputError, match="no rows of numbers"):
+        load("Date,Meter," + ",".join(map(str, range(24))), ["No data for this period"])
+
+
 def test_a_summer_day_goes_back_an_hour(load):
     lines = rows(pd.date_range("2023-07-14", periods=24, freq="h").strftime(ISO), YEAR[:24])
     assert load("time,load", lines, timezone="America/Denver").load == pytest.approx(np.roll(YEAR[:24], -1))

@@ -40,6 +40,7 @@ def table(tmp_path):
         ("# P in MW, V in pu\nhour,P", "{}", 2, "MW"),
         ("hour,load", "{} MW", 2, "MW"),
         ("Values in megawatts\nhour,value", "{}", 2, "MW"),
+        ("hour,11kV feeder 3 MW,Bus kV", "{},11.1", 2, "MW"),
         ("hour,load zone,MW", "north,{}", 2, "MW"),
         ("hour,value,UOM,flag", "{},MVA,A", 2, "MVA"),
     ],

@@ -78,7 +78,7 @@ def _unfolded(table: Table, slots: dict[int, re.Match[str]]) -> Table:
         and (
             time_role(header) in ("year", "month", "day", "date")
             or column == 0
-            or not is_number(table.cells(column)[0])
+            or not any(map(is_number, table.cells(column)[:5]))
         )
     ]
     first, *_, last = slots.values()

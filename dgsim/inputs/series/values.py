@@ -31,8 +31,11 @@ _NAMES = {
     "price": r"price|tariff|cost|rate|lmp",
 }
 _ANY_VALUE = r"pu|p u|per unit|value"
-# What a meter records beside the power.
-_ANOTHER_QUANTITY = re.compile(r"\b(volt\w*|kv|[km]? ?v ?arh?|reactive|power factor|pf|hz|freq\w*)\b|^[uv]\w?\w? p ?u$")
+# What a meter records beside the power. "11 kV feeder" and "low voltage load" only say where it is.
+_ANOTHER_QUANTITY = re.compile(
+    r"\b((?<!low )(?<!medium )(?<!high )volt\w*|(?<!\d )kv|[km]? ?v ?arh?|reactive|power factor|pf|hz|freq\w*)\b"
+    r"|^[uv]\w?\w? p ?u$"
+)
 _A_CIRCUMSTANCE = re.compile(r"\b(temp|temperature|flags?|quality|status|id)\b")
 
 
