@@ -39,7 +39,7 @@ HeaderTest = Callable[[Sequence[str]], bool]
 MAX_TITLE_ROWS = 200
 _UNIT = re.compile(
     r"[\[(].*[\])]|(?![#\d]).*/.*|-+|%|p\.?u\.?|per.unit|[km]?(w|wh|va|var|v)|(\u00b0|deg\w*)? ?[cfk]|h|hh:mm.*|yyyy.*"
-    r"|m|mph|knots|utc|units?|text|[$\u20ac\u00a3]|usd|eur|.*per [km]wh",
+    r"|k?a|amps|m|mph|knots|utc|units?|text|[$\u20ac\u00a3]|usd|eur|.*per [km]wh",
     re.IGNORECASE,
 )
 _TOTAL = re.compile(r"(grand )?(totals?|sum|average|mean):?", re.IGNORECASE)
@@ -68,6 +68,7 @@ class Table:
     lines: Sequence[int] = field(repr=False)
     delimiter: str = ","
     titles: Sequence[Sequence[str]] = ()
+    notes: Sequence[Sequence[str]] = ()  # comments among the rows, and what stands at the foot
 
     @classmethod
     def at(cls, grid: Grid, header: int | None) -> Table:
@@ -98,7 +99,8 @@ class Table:
         rows = [grid.rows[i] for i in kept]
         names += [""] * (max(map(len, rows), default=0) - len(names))
         lines = [grid.lines[i] for i in kept]
-        return cls(grid.path, tuple(names), rows, lines, grid.delimiter, grid.rows[: header or 0])
+        notes = [row for row in grid.rows[start:stop] if row[0][:2] == "# "] + list(grid.rows[stop:])
+        return cls(grid.path, tuple(names), rows, lines, grid.delimiter, grid.rows[: header or 0], notes)
 
     def __len__(self) -> int:
         return len(self.rows)
