@@ -14,7 +14,7 @@ from feeders import BASES, DATA, REGULATOR, TOY, firm_study, loss_kw, mean_kw, n
 import dgsim
 from dgsim.inputs import caps
 from dgsim.inputs.dss import script
-from dgsim.jobs.inspection import write_first_study
+from dgsim.jobs.first_study import write_first_study
 
 
 def contents(folder):

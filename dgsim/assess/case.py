@@ -56,7 +56,7 @@ def open_case(
         progress("Loading the model", 0, 0)
         loaded = pool.call(describe)
         network = loaded.network
-        shapes = pool.call(read_shapes) if pool.setup.shapes != "off" else None
+        shapes = pool.call(read_shapes)
         warnings = [*loaded.warnings, *about_fixed_load(network), *check_loads(study, sources, network, shapes)]
         warnings += sources.warnings
         curves = None if shapes is None else (shapes.total, shapes.components)

@@ -27,17 +27,24 @@ def setup_for(study: Study, script: Script, sources: Sources) -> Setup:
     follows_sun = sources.weather is not None and sources.weather.mean_ghi_w_m2 is not None
     if sources.classes and study.load.profile == "model":
         raise problem(study, "load.classes", 'classes and profile = "model" both shape the loads. Remove one.')
+    in_order = study.states.method == "hourly"
     if study.load.profile == "model":
-        return Setup(script, exponents, "model", follows_sun=follows_sun)
-    if not sources.classes and study.states.method != "hourly":
-        return Setup(script, exponents, follows_sun=follows_sun)
+        return Setup(script, exponents, "model", follows_sun=follows_sun, in_order=in_order)
+    if not sources.classes and not in_order:
+        return Setup(script, exponents, "others" if _has_hours(study, sources) else "off", follows_sun=follows_sun)
     # In time order a plain profile stays a multiplier, so the loads' own shapes are made flat.
     classes = [LoadClass("other", tuple(sources.load.tolist()) if sources.classes else (1.0,))]
     for name in sorted(set(sources.classes.values())):
         buses = frozenset(bus for bus, kind in sources.classes.items() if kind == name)
         own = VOLTAGE_EXPONENTS[name] if exponents is None else None
         classes.append(LoadClass(name, tuple(class_curve(name).tolist()), own, buses))
-    return Setup(script, exponents, "classes", tuple(classes), follows_sun)
+    return Setup(script, exponents, "classes", tuple(classes), follows_sun, in_order)
+
+
+def _has_hours(study: Study, sources: Sources) -> bool:
+    """Say whether a study runs over a day or a year, rather than at the peak or at some levels of load."""
+    prices_vary = sources.price is not None and sources.price.min() < sources.price.max()
+    return bool(study.load.profile != "peak" or sources.outputs or sources.weather is not None or prices_vary)
 
 
 def check_loads(study: Study, sources: Sources, network: Network, shapes: Shapes | None) -> list[str]:
@@ -56,10 +63,21 @@ def check_loads(study: Study, sources: Sources, network: Network, shapes: Shapes
             "them, or remove the growth.",
         )
     warnings = []
-    if study.load.profile == "model" and not shapes.shaped_kw:
+    if study.load.profile == "model" and shapes.shaped_share <= 0.5:
+        share = f"{1 - shapes.shaped_share:.0%} of the load has no" if shapes.shaped_share else "no load has a"
         warnings.append(
-            'load.profile is "model", but no load has a yearly or daily shape, so the load stays at its peak all '
-            'year. Give the loads shapes, or use a profile such as "rts".'
+            f'load.profile is "model", but {share} yearly or daily shape that moves through a whole day, so that '
+            'load has no real year. Give the loads shapes, or use a profile such as "rts".'
+        )
+    if shapes.empty:
+        warnings.append(
+            f"These shapes are empty, so what follows them stays as written all year: {some(shapes.empty)}. Give "
+            "each its npts, before its values."
+        )
+    if shapes.storage and study.states.method != "hourly":
+        warnings.append(
+            f"Existing storage follows its shape as if it were never full or empty: {some(shapes.storage)}. To "
+            'follow its charge too, set states.method = "hourly".'
         )
     if shapes.finer:
         warnings.append(

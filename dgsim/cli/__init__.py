@@ -290,7 +290,7 @@ def init(
     out: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")] = Path("study.toml"),
 ) -> None:
     """Write a first study file for a model."""
-    from dgsim.jobs.inspection import write_first_study
+    from dgsim.jobs.first_study import write_first_study
 
     write_first_study(model, out)
     say(f"Wrote {out}. Run it with: dgsim run {out}")

@@ -37,7 +37,7 @@ class Position(NamedTuple):
 class Controls:
     """A model's controls. Make it before the first solve, to note the state that the script leaves."""
 
-    def __init__(self, dss: Dss, setup: Setup) -> None:
+    def __init__(self, dss: Dss, setup: Setup, timed: bool) -> None:
         self._dss = dss
         acting = dss.Solution.ControlMode() != CONTROLS_OFF
         self.regulators = _regulators(dss) if acting else []
@@ -57,7 +57,7 @@ class Controls:
                     f"{edit} action={_SWITCH[switch.Action()]}",
                 ]
         self._switched = sorted(switched)
-        self.hidden = _hidden_state(dss, setup, acting)
+        self.hidden = _hidden_state(dss, setup, acting, timed)
         script = setup.script
         self.reload_effort = 8 * len(script.commands) + sum(map(len, [*script.commands, *script.data.values()])) // 6
         # After a Solve in the script the inverters start from its answer, which only a reload gives exactly.
@@ -184,17 +184,17 @@ def _volt_var_restarts(dss: Dss) -> list[str]:
     return commands
 
 
-def _hidden_state(dss: Dss, setup: Setup, acting: bool) -> list[str]:
+def _hidden_state(dss: Dss, setup: Setup, acting: bool, timed: bool) -> list[str]:
     """Name the kinds of element whose state only a reload restores."""
     kinds = [kind for kind in _HIDDEN_STATE if acting and enabled(dss, kind)]
     if any(generator.Model() == _VOLTAGE_HOLDING for generator in dss.Generators):
         kinds.append("Generator model=3")
-    if setup.shapes != "off" and enabled(dss, "Storage"):
+    if timed and enabled(dss, "Storage"):
         kinds.append("Storage")
     known = set(dss.Transformers.AllNames())
     if acting and any(control.Transformer().lower() not in known for control in dss.RegControls):
         kinds.append("regulated AutoTrans")
-    if (setup.follows_sun or setup.shapes != "off") and any(
+    if (setup.follows_sun or timed) and any(
         property_of(dss, pv, "%cutin") != property_of(dss, pv, "%cutout") for pv in enabled(dss, "PVSystem")
     ):
         kinds.append("PVSystem with %cutin unlike %cutout")

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dgsim.arrays import Complexes, Floats
-from dgsim.engine import loader
+from dgsim.engine import loader, settings
 from dgsim.engine.controls import Controls, Position
 from dgsim.engine.devices import Element, Hookup
 from dgsim.engine.loader import Setup
@@ -72,19 +72,20 @@ class Feeder:
             (self._scratch / name).write_bytes(content)
         self.after_reload: Callable[[], None] | None = None  # repeats a change that a task has made for a while
         self.default_hz = 60.0
-        self._tolerance = loader.TOLERANCE
+        self._tolerance = settings.TOLERANCE
         self._wanted: tuple[Hookup, ...] = ()
         self._guess: Complexes | None = None
         self.warnings = [*setup.script.warnings, *self._first_load()]
         self.warnings += loader.leftovers(dss)
-        self.commands = loader.study_commands(dss, setup)
+        self.timed = settings.keeps_time(dss, setup)
+        self.commands = settings.study_commands(dss, setup, self.timed)
         self.load_mult: float = dss.Solution.LoadMult()
         self._configure()
         self._refuse_unfit()
         self.wiring = trace(dss, {name: i for i, name in enumerate(dss.Circuit.AllBusNames())})
         if not self.wiring.elements:
             raise InputError(f"{setup.script.master}: the circuit has no lines or transformers. Name the master file.")
-        self.controls = Controls(dss, setup)
+        self.controls = Controls(dss, setup, self.timed)
         self.generator_names = frozenset(loader.names_of(dss, "Generator"))
         self._irradiance = [pv.Irradiance() for pv in dss.PVsystems]
         self._order = dss.Circuit.YNodeOrder()
@@ -136,7 +137,7 @@ class Feeder:
     def solve_next(self, position: Position, conditions: Conditions, power: Sequence[complex]) -> int:
         """Solve the next state of a tour. `position` is where the last state that had a solution left the controls.
 
-        Only taps, capacitors and a regulator's direction carry over: a fuse that blew in one state is whole in the next.
+        Only taps, capacitors and a regulator's direction carry over: a blown fuse is whole in the next state.
         """
         if self._spoiled or self.controls.remember_more or (self._moved and self.controls.tripped()):
             return self.solve_from(position, conditions, power)
@@ -173,7 +174,7 @@ class Feeder:
         solution = dss.Solution
         self._set_power(power)
         solution.LoadMult(self.load_mult * conditions.scale)
-        if self.setup.shapes != "off":
+        if self.timed:
             # OpenDSS stamps an hour by its end, and Solve moves the clock on before it solves.
             solution.DblHour((0 if math.isnan(conditions.clock) else conditions.clock) + (not advance))
         if self._irradiance and self.setup.follows_sun:
@@ -318,7 +319,7 @@ class Feeder:
             self._tolerance = _LOOSE_TOLERANCE
             status = self.solve(Conditions(), ())
             if status == DIVERGED:
-                self._tolerance = loader.TOLERANCE
+                self._tolerance = settings.TOLERANCE
             else:
                 self.commands.append(f"Set tolerance={_LOOSE_TOLERANCE}")
                 self.warnings.append(

@@ -1,4 +1,4 @@
-"""Running a script in the engine, and setting it up for a study."""
+"""Running a script in the engine, and asking what it then holds."""
 
 from __future__ import annotations
 
@@ -11,20 +11,15 @@ from typing import Any, Literal
 
 from dgsim.errors import InputError
 from dgsim.inputs.dss.script import STUDY_COMMANDS, Script
-from dgsim.inputs.dss.syntax import quote, tokens, verb
+from dgsim.inputs.dss.syntax import tokens, verb
 
 Dss = Any  # an OpenDSSDirect.py context, which has no usable type information
 
-TOLERANCE = 1e-7
-MAX_ITERATIONS = 200
-MAX_CONTROL_ITERATIONS = 200
 CONTROLS_HUNT = 485
 _DUPLICATE = 266
-_STATIC_CONTROLS, CONTROLS_OFF = 0, -1
-_SNAPSHOT = 0
-_EXEMPT = 2
+CONTROLS_OFF = -1
+SNAPSHOT = 0
 _LONG_RUN = 100_000  # steps x nodes
-_WIDE_BAND = "vminpu=0.6 vmaxpu=1.4"
 
 
 @dataclass(frozen=True)
@@ -42,14 +37,16 @@ class Setup:
     """A model and the study's settings for it: all that a worker needs to load it.
 
     With `shapes` "off" states are snapshots. Otherwise they are hours of OpenDSS's yearly mode, in
-    which loads follow the model's own shapes, or the curves of `classes`.
+    which loads follow the model's own shapes, or the curves of `classes`. With "others" loads follow
+    no shape, and states are hours only if something else in the model follows the clock.
     """
 
     script: Script
     exponents: tuple[float, float] | None = None
-    shapes: Literal["off", "model", "classes"] = "off"
+    shapes: Literal["off", "others", "model", "classes"] = "off"
     classes: tuple[LoadClass, ...] = field(default=())
     follows_sun: bool = False
+    in_order: bool = False  # the study solves its hours in time order
 
     @cached_property
     def key(self) -> str:
@@ -62,6 +59,7 @@ class Setup:
             self.shapes,
             classes,
             self.follows_sun,
+            self.in_order,
         )
         return hashlib.sha256(repr(parts).encode()).hexdigest()
 
@@ -122,7 +120,7 @@ def run_script(dss: Dss, script: Script, scratch: Path, frequency_hz: float = 60
 def _is_long_run(dss: Dss, solve: str) -> bool:
     """Apply a Solve's options, and say whether it would then run a long time series."""
     dss.Text.Command("set" + solve.removeprefix("solve"))
-    steps = dss.Solution.Number() * (dss.Solution.Mode() != _SNAPSHOT)
+    steps = dss.Solution.Number() * (dss.Solution.Mode() != SNAPSHOT)
     return bool(steps > 100 and steps * (60 + dss.Circuit.NumNodes()) > _LONG_RUN)
 
 
@@ -183,7 +181,7 @@ def property_of(dss: Dss, element: str, name: str) -> str:
 def leftovers(dss: Dss) -> list[str]:
     """Return warnings about settings that the script leaves on."""
     warnings = []
-    if dss.Solution.Mode() != _SNAPSHOT:
+    if dss.Solution.Mode() != SNAPSHOT:
         warnings.append(
             f"The script leaves OpenDSS in {dss.Solution.ModeID()} mode, but peak load here is a snapshot. To get "
             "the same in plain OpenDSS, Set mode=snapshot after the master, or run check.dss."
@@ -194,65 +192,3 @@ def leftovers(dss: Dss) -> list[str]:
             "does. Load totals here assume the default %Growth. Set Year=0 if that is not meant."
         )
     return warnings
-
-
-def study_commands(dss: Dss, setup: Setup) -> list[str]:
-    """Return the commands that turn the model, as its script leaves it, into the study's case."""
-    solution = dss.Solution
-    commands = []
-    if setup.exponents is not None and dss.Loads.Count():
-        commands.append(f"BatchEdit Load..* {_load_model(setup.exponents)}")
-    if setup.shapes == "classes":
-        commands += _class_commands(dss, setup.classes)
-    if setup.shapes != "off":
-        commands += _shape_commands(dss, setup)
-        commands.append("Set mode=yearly stepsize=1h number=1 SampleEnergyMeters=no")
-    elif solution.Mode() != _SNAPSHOT:
-        commands.append("Set mode=snapshot")
-    if any(command.startswith("Set mode") for command in commands):
-        # Setting the mode resets the controls, so put back what the script left.
-        commands += [
-            f"Edit {quote('Capacitor.' + c.Name())} states=[{' '.join(map(str, c.States()))}]" for c in dss.Capacitors
-        ]
-        commands.append(f"Set controlmode={'off' if solution.ControlMode() == CONTROLS_OFF else 'static'}")
-    elif solution.ControlMode() not in (_STATIC_CONTROLS, CONTROLS_OFF):
-        commands.append("Set controlmode=static")
-    commands.append(
-        f"Set tolerance={TOLERANCE} maxiterations={max(solution.MaxIterations(), MAX_ITERATIONS)} "
-        f"maxcontroliter={max(solution.MaxControlIterations(), MAX_CONTROL_ITERATIONS)}"
-    )
-    return commands
-
-
-def _load_model(exponents: tuple[float, float]) -> str:
-    if exponents == (0, 0):
-        return f"model=1 {_WIDE_BAND}"
-    return f"model=4 cvrwatts={exponents[0]} cvrvars={exponents[1]} {_WIDE_BAND}"
-
-
-def _class_commands(dss: Dss, classes: tuple[LoadClass, ...]) -> list[str]:
-    commands = [
-        f"New Loadshape.dgsim_{c.name} npts={len(c.curve)} interval=1 mult=[{' '.join(map(str, c.curve))}]"
-        for c in classes
-    ]
-    by_bus = {bus: c for c in classes for bus in c.buses}
-    rest = next(c for c in classes if not c.buses)
-    for load in dss.Loads:
-        group = by_bus.get(dss.CktElement.BusNames()[0].partition(".")[0].lower(), rest)
-        # Yearly mode would move exempt loads, which a study's multiplier leaves alone.
-        status = " status=fixed" if load.Status() == _EXEMPT else ""
-        model = f" {_load_model(group.exponents)}" if group.exponents is not None else ""
-        commands.append(f"Edit {quote('Load.' + load.Name())} yearly=dgsim_{group.name}{status}{model}")
-    return commands
-
-
-def _shape_commands(dss: Dss, setup: Setup) -> list[str]:
-    commands = ["BatchEdit Monitor..* enabled=no"] if dss.Monitors.Count() else []
-    for element in enabled(dss, "Generator"):
-        daily = property_of(dss, element, "daily")
-        if daily and not property_of(dss, element, "yearly"):
-            commands.append(f"Edit {quote(element)} yearly={quote(daily)}")
-    if setup.follows_sun and dss.PVsystems.Count():
-        commands.append("New Loadshape.dgsim_flat npts=1 interval=1 mult=[1]")
-        commands.append("BatchEdit PVSystem..* yearly=dgsim_flat")
-    return commands

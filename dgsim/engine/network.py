@@ -13,6 +13,8 @@ from dgsim.arrays import Bools, Complexes, Floats, Ints
 from dgsim.errors import InputError, suggest
 
 ROOT3 = math.sqrt(3)
+# On IEEE 123, with its many short laterals, the share is under a tenth.
+_ONE_PHASE_SHARE = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -89,6 +91,7 @@ class Network:
     load_kw: float  # served, at nominal voltage, with the script's own LoadMult
     load_kvar: float
     fixed_load_kw: float  # the part that no multiplier moves
+    bus_load_kw: Floats  # by bus, with negative loads counted by their size
     counts: dict[str, int]
     steps: bool  # regulators or switched capacitors move the voltage in steps
     remembers: bool  # some control carries its state from one hour to the next
@@ -105,6 +108,11 @@ class Network:
     def points(self) -> int:
         """The number of watched voltages."""
         return len(self.point_bus)
+
+    @property
+    def gross_load_kw(self) -> float:
+        """The load with negative loads counted by their size, which an exporting network does not cancel."""
+        return float(self.bus_load_kw.sum())
 
     @cached_property
     def bus_index(self) -> dict[str, int]:
@@ -128,17 +136,37 @@ class Network:
         return f"{self.buses[self.point_bus[point]].name}.{self.point_phase[point]}"
 
     def default_candidates(self) -> list[str]:
-        """Return every energised three-phase primary bus but the source."""
-        three = [b for i, b in enumerate(self.buses) if len(b.phases) >= 3 and i not in self.sources]
-        primary = [b.name for b in three if 1 < b.kv_ln * ROOT3 < 50]
-        low = [b.name for b in three if b.kv_ln * ROOT3 <= 1]
+        """Return the energised buses of the main level but the source: three-phase ones, unless its streets are not."""
+        live = [b for i, b in enumerate(self.buses) if len(b.phases) > (not b.grounded) and i not in self.sources]
+        primary = [b for b in live if 1 < b.kv_ln * ROOT3 < 50]
+        low = [b for b in live if b.kv_ln * ROOT3 <= 1]
         # A low-voltage network behind a stub of medium voltage has no other primary.
-        if len(primary) <= 2 and len(low) > 3 * len(primary):
-            return low
-        if three:
-            return primary or [b.name for b in three]
-        live = [b for i, b in enumerate(self.buses) if b.phases and i not in self.sources]
-        return [b.name for b in live if b.kv_ln > 1] or [b.name for b in live]
+        if len(primary) <= 2 and len(low) > len(primary) and self._streets_are_one_phase(low):
+            return [b.name for b in low]
+        if self._streets_are_one_phase(primary):
+            return [b.name for b in primary]
+        three, primary_three, low_three = ([b.name for b in of if len(b.phases) >= 3] for of in (live, primary, low))
+        if len(primary_three) <= 2 and len(low_three) > 3 * len(primary_three):
+            return low_three
+        return primary_three or three or [b.name for b in primary or live]
+
+    def _streets_are_one_phase(self, level: list[Bus]) -> bool:
+        """Say whether much of the load's way through a level, in kW x km, is on fewer than three phases."""
+        children: dict[int, list[int]] = {}
+        for i, bus in enumerate(self.buses):
+            children.setdefault(bus.parent, []).append(i)
+        outwards = list(self.sources)
+        for i in outwards:
+            outwards += children.get(i, [])
+        beyond_kw = self.bus_load_kw.copy()
+        for i in reversed(outwards[len(self.sources) :]):
+            beyond_kw[self.buses[i].parent] += beyond_kw[i]
+        carried = [
+            (beyond_kw[self.bus_index[bus.name]] * (bus.distance_km - self.buses[bus.parent].distance_km), bus)
+            for bus in level
+        ]
+        few_phases = sum(kw_km for kw_km, bus in carried if len(bus.phases) < 3)
+        return bool(few_phases > _ONE_PHASE_SHARE * sum(kw_km for kw_km, _ in carried))
 
     def connect(self, label: str) -> Connection:
         """Fit a generator to a bus, or to the phases that the label names, as in "14.2"."""

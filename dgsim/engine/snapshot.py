@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dgsim.arrays import Complexes, Floats
+from dgsim.engine.clocked import pv_by_shape
 from dgsim.engine.devices import Hookup
 from dgsim.engine.feeder import FAILURES, REMEDIES, SOLVED, Conditions, Feeder
 from dgsim.engine.network import ROOT3, Network, Solutions
@@ -29,6 +30,8 @@ class Loaded(NamedTuple):
     reloads: list[str]  # why each state needs the model loaded again
     default_hz: float  # the base frequency that the script was loaded with
     engine: str
+    sleepless_pv: list[str]  # with no night in its shape, and no weather to follow
+    stand_in_pv: list[str]  # on the made-up day that `init` writes
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,7 @@ def describe(feeder: Feeder) -> Loaded:
         feeder.controls.hidden,
         feeder.default_hz,
         feeder.dss.Basic.Version().splitlines()[0].split(" revision")[0],
+        *(([], []) if feeder.setup.follows_sun else pv_by_shape(feeder.dss)),
     )
 
 

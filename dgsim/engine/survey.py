@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from dgsim.arrays import Complexes, Ints
+from dgsim.arrays import Complexes, Floats, Ints
 from dgsim.engine.controls import Controls
 from dgsim.engine.loader import Dss, enabled, names_of
 from dgsim.engine.network import ROOT3, Branch, Bus, Network
@@ -53,7 +53,7 @@ def survey(dss: Dss, script: Script, wiring: Wiring, volts: Complexes, controls:
     rated = [
         i for i, e in enumerate(wiring.elements) if e.kind in ("line", "transformer", "autotrans") and e.normal_amps > 0
     ]
-    load_kw, load_kvar, fixed_kw = _loads(dss, buses, volts, warnings)
+    load_kw, load_kvar, fixed_kw, bus_load_kw = _loads(dss, buses, warnings)
     dead = [bus.name for i, bus in enumerate(buses) if wiring.zone[i] < 0]
     if dead:
         warnings.append(
@@ -75,6 +75,7 @@ def survey(dss: Dss, script: Script, wiring: Wiring, volts: Complexes, controls:
         load_kw=load_kw,
         load_kvar=load_kvar,
         fixed_load_kw=fixed_kw,
+        bus_load_kw=bus_load_kw,
         counts={kind: count for kind in _COUNTED if (count := _count(dss, kind))},
         steps=controls.steps,
         remembers=controls.remembers,
@@ -238,10 +239,12 @@ def _has_default_rating(dss: Dss, element: Element, stated: set[str]) -> bool:
     return not stated & {element.name.lower(), "line.", f"linecode.{dss.Lines.LineCode().lower()}"}
 
 
-def _loads(dss: Dss, buses: list[Bus], volts: Complexes, warnings: list[str]) -> tuple[float, float, float]:
+def _loads(dss: Dss, buses: list[Bus], warnings: list[str]) -> tuple[float, float, float, Floats]:
     live = {bus.index[phase] for bus in buses for phase in bus.phases}
     multiplier, year = dss.Solution.LoadMult(), dss.Solution.Year()
     growth = (1 + dss.Solution.PctGrowth() / 100) ** (year - 1) if year else 1
+    bus_at = {place: i for i, bus in enumerate(buses) for place in bus.index.values()}
+    by_bus = np.zeros(len(buses))
     total = 0j
     fixed_kw = unserved_kw = 0.0
     unserved = []
@@ -255,10 +258,11 @@ def _loads(dss: Dss, buses: list[Bus], volts: Complexes, warnings: list[str]) ->
             unserved.append(f"Load.{load.Name()}")
             unserved_kw += power.real * (1 - served)
         total += power * float(served)
+        by_bus[bus_at.get(max(places), 0)] += abs(power.real) * served
         fixed_kw += power.real * served * is_fixed
     if unserved:
         warnings.append(
             f"{unserved_kw:,.1f} kW of load is unserved, on dead nodes: {some(unserved)}. It causes no loss, so "
             "the loss reads low. Connect it, or correct its bus and phase."
         )
-    return float(total.real), float(total.imag), float(fixed_kw)
+    return float(total.real), float(total.imag), float(fixed_kw), by_bus

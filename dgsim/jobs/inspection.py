@@ -1,31 +1,24 @@
-"""Looking at inputs before a study: a model, a weather file, the candidates; and a first study file."""
+"""Looking at inputs before a study: a model, a weather file, the candidates."""
 
 from __future__ import annotations
 
-import contextlib
-import json
-import math
-import os
 from os import PathLike
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-import dsscases
 from dgsim.assess.constraints.bounds import Bounds
 from dgsim.assess.setup import about_fixed_load
+from dgsim.assess.usual_limits import usual_limits
 from dgsim.engine.feeder import FAILURES, REMEDIES, SOLVED, Conditions
 from dgsim.engine.loader import Setup
 from dgsim.engine.network import ROOT3
-from dgsim.engine.shapes import read_shapes
-from dgsim.engine.snapshot import describe, snapshot
-from dgsim.engine.sweep import VMAX, Batch, sweep
+from dgsim.engine.snapshot import Loaded, describe, snapshot
+from dgsim.engine.sweep import Batch, sweep
 from dgsim.engine.workers.pool import Pool
 from dgsim.errors import InputError
 from dgsim.inputs.dss.script import read_script
-from dgsim.inputs.study.limits import LimitsSection
 from dgsim.inputs.study.study import Study, find_model
 from dgsim.jobs.session import StudyLike, opened
 from dgsim.progress import Progress
@@ -62,14 +55,27 @@ def check(model: str | PathLike[str]) -> dict[str, Any]:
     EngineError
         OpenDSS aborted on it.
     """
+    return examine(model).summary
+
+
+class Examined(NamedTuple):
+    """What `check` found, and what `init` needs beside it."""
+
+    summary: dict[str, Any]
+    loaded: Loaded
+    solves_at_light_load: bool
+
+
+def examine(model: str | PathLike[str]) -> Examined:
+    """Load a model, and solve it as written and at lighter loads."""
     script = read_script(find_model(model))
     with Pool(Setup(script), workers=1) as pool:
         loaded = pool.call(describe)
         network = loaded.network
         conditions = np.array([Conditions(level) for level in _LEVELS])
-        levels = sweep(pool, network, Batch((), conditions, np.zeros((len(_LEVELS), 0), complex)), None)
-        status, highest = levels.status, levels.figures[:, VMAX]
-        solved = pool.call(snapshot, Conditions()) if status[0] == SOLVED else None
+        status = sweep(pool, network, Batch((), conditions, np.zeros((len(_LEVELS), 0), complex)), None).status
+        solved, light = (pool.call(snapshot, Conditions(_LEVELS[i])) if status[i] == SOLVED else None for i in (0, -1))
+    limits = usual_limits(network)
     warnings = [
         f"At {', '.join(f'{level:.0%}' for level in _LEVELS[status == failure])} of the load as written "
         f"{FAILURES[failure]}. {REMEDIES[failure]}"
@@ -78,12 +84,16 @@ def check(model: str | PathLike[str]) -> dict[str, Any]:
     ]
     warnings += [*loaded.warnings, *about_fixed_load(network), *advice.about_model(loaded, [solved] if solved else [])]
     if solved is not None:
-        written = Bounds.as_written(LimitsSection(), network)
+        written = Bounds.as_written(limits, network)
         warnings += advice.about_limits(network, written.values(network, solved.solution), written, no_worse=True)
-    set_for_peak = not network.steps and highest[0] <= LimitsSection().vmax_pu < highest[-1]
-    if set_for_peak:
+    is_low = np.array([bus.kv_ln * ROOT3 < 1 for bus in network.buses])[network.point_bus]
+    vmax_pu = np.where(is_low, limits.lv_vmax_pu or limits.vmax_pu, limits.vmax_pu)
+    set_for_peak = False
+    if solved and light and not network.steps and (solved.pu <= vmax_pu).all() and (light.pu > vmax_pu).any():
+        set_for_peak = True
         warnings.append(
-            f"At {_LEVELS[-1]:.0%} of the load the voltage reaches {highest[-1]:.4f} pu and no control acts on it, so "
+            f"At {_LEVELS[-1]:.0%} of the load the voltage reaches {light.pu[(light.pu - vmax_pu).argmax()]:.4f} pu "
+            "and no control acts on it, so "
             "over a year no generation may be acceptable. If taps or capacitors are fixed for the peak, give them "
             "their controls."
         )
@@ -102,7 +112,7 @@ def check(model: str | PathLike[str]) -> dict[str, Any]:
         "max_loading": solved and solved.loading.max(initial=0),
         "warnings": warnings,
     }
-    return dict(record.plain(summary))
+    return Examined(dict(record.plain(summary)), loaded, bool((status == SOLVED).all()))
 
 
 def weather(file: str | PathLike[str], **keys: Any) -> dict[str, Any]:
@@ -197,80 +207,3 @@ def screen(
         names = ["loss-saving", "loss-sensitivity", *["vri"] * (case.study.load.growth > 0)]
         columns = {name.replace("-", "_"): screens.scores(evaluator, space, name) for name in names}
     return pd.DataFrame({"bus": space.buses, **columns}).sort_values("loss_saving", ascending=False, ignore_index=True)
-
-
-def write_first_study(model: str, path: Path) -> None:
-    """Write a study that runs as it is, with sizes to suit the model. An existing file is left alone."""
-    refusal = InputError(f"{path}: this file exists, and is left as it is. Name another with --out.")
-    if path.exists():
-        raise refusal
-    found = check(model)
-    master = find_model(model)
-    with Pool(Setup(read_script(master), shapes="model"), workers=1) as pool:
-        shaped = pool.call(read_shapes).shaped_kw > 0.5 * found["load_kw"]
-    name = model.lower() if model.lower() in dsscases.names() else master.as_posix()
-    if name == master.as_posix():
-        with contextlib.suppress(ValueError):  # on Windows, another drive has no relative path
-            name = Path(os.path.relpath(master.resolve(), path.resolve().parent)).as_posix()
-            name = f"./{name}" if name.lower() in dsscases.names() else name
-    profile = "model" if shaped else "rts-seasonal"
-    load_kw = found["load_kw"] if found["load_kw"] > 0 else 1000
-    unit_kw = _round_figure(load_kw / 50)
-    text = _FIRST_STUDY.format(
-        model=json.dumps(name, ensure_ascii=False),
-        load_kw=found["load_kw"],
-        profile=json.dumps(profile if found["suits_a_year"] else "peak").ljust(15),
-        unit_kw=f"{unit_kw:g}".ljust(15),
-        max_kw=f"{unit_kw * math.ceil(0.6 * load_kw / unit_kw):g}".ljust(16),
-        candidates=found["candidates"],
-    )
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with path.open("x", encoding="utf-8") as file:
-            file.write(text)
-    except FileExistsError:
-        raise refusal from None
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written ({error.strerror}). Name another place with --out.") from None
-
-
-def _round_figure(value: float) -> float:
-    """Return the largest 1, 2 or 5 times a power of ten that is not above a value."""
-    power = 10.0 ** math.floor(math.log10(max(value, 0.1)))
-    return max(digit * power for digit in (1, 2, 5) if digit * power <= max(value, power))
-
-
-_FIRST_STUDY = """\
-# A dgsim study. Run it with: dgsim run <this file>
-# Paths are relative to this file. docs/study-file.md in dgsim's source lists every key.
-
-[feeder]
-model = {model}
-
-[load]                    # the model has {load_kw:,.0f} kW as written
-profile = {profile} # "peak", "rts", "rts-seasonal", "model" (its own shapes), or a table's path
-
-[[resource]]
-name = "biomass"
-kind = "firm"             # constant output
-unit_kw = {unit_kw} # sizes are multiples of this; remove it for any size
-max_kw = {max_kw} # per bus
-
-# For PV or wind, name a weather file (TMY3, EPW, NSRDB, PVGIS, NASA POWER or a table):
-# [weather]
-# file = "site.csv"
-#
-# [[resource]]
-# name = "pv"
-# kind = "pv"             # or "wind"
-
-[limits]                  # these hold in every state
-vmin_pu = 0.95
-vmax_pu = 1.05
-max_loading = 1.0         # of the normal rating
-existing = "no-worse"     # limits that are broken already may not get worse; or "strict"
-
-[search]
-sites = 3                 # at most this many buses
-# candidates = ["a", "b"] # omitted: all {candidates:,} three-phase primary buses
-"""

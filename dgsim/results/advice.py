@@ -18,8 +18,19 @@ def about_model(loaded: Loaded, solutions: Sequence[Snapshot]) -> list[str]:
     """Return warnings from the model's make-up, and from some of its solutions."""
     network = loaded.network
     warnings = []
-    if not network.load_kw:
+    if not network.gross_load_kw:
         warnings.append("The model has no load, so generation can only add loss. Redirect to its loads.")
+    if loaded.sleepless_pv:
+        warnings.append(
+            f"Existing PV has no shape with a night in it, so it gives its output as written in every hour, day and "
+            f"night: {some(loaded.sleepless_pv)}. Name the site's weather under [weather], or give it a daily or "
+            "yearly shape. dgsim init writes a stand-in for one."
+        )
+    if loaded.stand_in_pv:
+        warnings.append(
+            f"Existing PV follows a stand-in, the same made-up clear day all year, which overstates its energy: "
+            f"{some(loaded.stand_in_pv)}. Name the site's weather under [weather], and it will follow that instead."
+        )
     if default := [network.branches[i].name for i in network.rated if network.branches[i].default_rating]:
         warnings.append(
             f"{len(default):,} lines have OpenDSS's default rating of 400 A: {some(default)}. Their loading is a "
@@ -32,7 +43,7 @@ def about_model(loaded: Loaded, solutions: Sequence[Snapshot]) -> list[str]:
             'prevent it, add feeder.commands = ["BatchEdit Load..* vminpu=0.7 vmaxpu=1.3"].'
         )
     imbalance_kw = max((abs(solved.imbalance_kw) for solved in solutions), default=0)
-    if imbalance_kw > 1e-3 * abs(network.load_kw) + 0.1:
+    if imbalance_kw > 1e-3 * network.gross_load_kw + 0.1:
         warnings.append(
             f"OpenDSS reports convergence, but its solution is {imbalance_kw:,.1f} kW out of balance, so no figure "
             "here can be trusted. Solve check.dss in OpenDSS, and please report the model."

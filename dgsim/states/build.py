@@ -61,6 +61,9 @@ def _hours(
     hourly = study.states.method == "hourly"
     scalar = study.load.profile != "model" and not sources.classes
     total, components = shapes if shapes is not None else (np.ones(24), np.zeros((24, 0)))
+    total = np.ones(24) if scalar else total
+    # Hours that the model's shapes cannot tell apart share a clock, and so can share a power flow.
+    cycle = HOURS_PER_YEAR if hourly else len(components)
     count = len(study.resource)
     weather, sun = climate.in_order() if climate and hourly else (np.zeros((24, count)), np.full(24, np.nan))
     price = sources.price if sources.price is not None else np.full(24, np.nan)
@@ -87,7 +90,7 @@ def _hours(
         hours=np.full(length, HOURS_PER_YEAR / length),
         load=scale * total,
         scale=scale,
-        clock=clock.astype(np.float64) if shapes is not None else np.full(length, np.nan),
+        clock=(clock % cycle).astype(np.float64) if shapes is not None else np.full(length, np.nan),
         components=components,
         sun_kw_m2=sun,
         output=weather + np.column_stack(own),
@@ -130,7 +133,8 @@ def _varying(states: States) -> Floats:
 
 
 def _only_load_varies(states: States) -> bool:
-    return bool(np.isnan(states.clock).all() and _varying(states).shape[1] == 1 and np.ptp(states.load) > 0)
+    one_clock = np.ptp(np.nan_to_num(states.clock)) == 0 and np.array_equal(states.load, states.scale)
+    return bool(one_clock and _varying(states).shape[1] == 1 and np.ptp(states.load) > 0)
 
 
 def _merged(states: States) -> States:
