@@ -61,6 +61,9 @@ class LimitsEcho(TypedDict):
     max_loading: float  # a share of the normal rating
     existing: str  # "no-worse" or "strict"
     allowance_pu: float  # for a tap's step
+    lv_vmin_pu: NotRequired[float]  # under 1 kV
+    lv_vmax_pu: NotRequired[float]
+    ignore: NotRequired[list[str]]  # buses, nodes and elements
     max_bus_kw: NotRequired[float]
     max_total_kw: NotRequired[float]
     max_penetration: NotRequired[float]  # a share of the peak load
@@ -159,12 +162,16 @@ class Finding(TypedDict):
     bound: float | None  # what is allowed
     state: str  # when, in words; empty for a limit on size
     text: str  # all of that as a phrase
+    hours: NotRequired[float | None]  # a year, past the bound
+    written: NotRequired[float | None]  # the study's own limit, where no-worse may have moved the bound
+    base: NotRequired[float | None]  # the value in the same state with no plan, if that was near the limit
 
 
 class Findings(TypedDict):
     violations: list[Finding]  # the worst of those broken
     binding: list[Finding]  # those that leave no room for more
     allowance_used: list[Finding]  # passed, but by less than `limits.allowance_pu`
+    existing: NotRequired[list[Finding]]  # the worst that the feeder breaks with no plan, and still does with it
 
 
 class Feeder(TypedDict):
@@ -190,6 +197,26 @@ class Closest(TypedDict):
     violations: list[Finding]
 
 
+class Remedy(TypedDict):
+    """A change to the study that was tried, when nothing could be built."""
+
+    change: str  # in words, with the key
+    plan: list[Plant]  # what the search then found; empty if it did not help
+    loss_mwh: float | None  # with that plan
+    gain: float | None  # in the objective's unit, over building nothing
+
+
+class Contribution(TypedDict):
+    """What would be lost without one plant, with the others unchanged."""
+
+    bus: str
+    resource: str
+    kw: float
+    gain: float | None  # in the objective's unit
+    needed: bool  # without it a limit is broken
+    estimate: bool  # from the search's model, as solving each in every state would take too long
+
+
 class Effort(TypedDict):
     """What a search for a plan, or for hosting capacity, took."""
 
@@ -206,6 +233,10 @@ class Search(Effort):
     gap: float | None  # the share by which a plan could be better: an estimate from the search's model
     value: float | None  # of the user's own objective
     closest: NotRequired[Closest]
+    remedies: NotRequired[list[Remedy]]
+    objective_label: NotRequired[str]  # what the objective's value is, with its unit
+    contributions: NotRequired[list[Contribution]]  # of each plant of the plan
+    dropped: NotRequired[list[Plant]]  # left out of the best plan, as their gain was noise
 
 
 class RunnerUp(TypedDict):
@@ -235,6 +266,30 @@ class CheckCase(TypedDict):
 
     loss_kw: float
     source_kw: float
+
+
+class WorstCase(CheckCase):
+    """The state that is furthest past a limit, or nearest to one, and what worst.dss should give."""
+
+    state: str
+    finding: Finding | None  # the limit that singles it out
+    vmin_pu: float
+    vmax_pu: float
+    max_loading: float
+
+
+class SeriesRead(TypedDict):
+    """How a table of hours was read."""
+
+    key: str  # that names the file
+    file: str
+    column: str
+    unit: str
+    clock: str
+    mean: float | None  # in that unit
+    peak: float | None
+    peak_hour: str
+    text: str  # all of that as a sentence
 
 
 # The parts of a comparison. Each error is the other tool's value less OpenDSS's.
@@ -332,16 +387,20 @@ class StudySummary(FeederSummary):
     study: StudyEcho
     base: Figures  # with no plan
     resources: list[ResourceYield]  # in the study's order
+    readings: NotRequired[list[SeriesRead]]
 
 
 class PlanSummary(StudySummary):
     """From run, evaluate and simulate. A trial of a user's objective has no study, inputs, versions or check."""
 
+    headline: NotRequired[str]  # the answer's first sentence, with the verdict
     plan: list[Plant]
     with_plan: PlanFigures
     states: PlanStates
     limits: Findings
     check: CheckCase | None  # None if that case has no solution
+    worst: NotRequired[WorstCase | None]  # None if that state has no solution
+    needs_control: NotRequired[bool]  # it passes only because a controller or the dispatcher runs it
     economics: NotRequired[Economics]  # if the study has [economics]
     search: NotRequired[Search]  # from run
     runners_up: NotRequired[list[RunnerUp]]  # from run: the best plans at other sites

@@ -6,6 +6,9 @@ The command line imports this for --help, so it imports only the standard librar
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+
+from dgsim.schema import Finding, Plant, Summary
 
 _LIMITS = {
     "vmin_pu": "low voltage",
@@ -35,3 +38,100 @@ def kw_down(kw: float) -> str:
     digits = 0 if kw >= 50 else 1 if kw >= 5 else 2
     text = f"{math.floor(kw * 10**digits + 1e-9) / 10**digits:,.{digits}f}"
     return text.rstrip("0").removesuffix(".") if digits else text
+
+
+def headline_of(summary: Summary) -> str:
+    """Return the start of a result's answer, which is all of it unless the result is a plan's."""
+    return str(summary.get("headline", summary["answer"]))
+
+
+def plan_words(plan: Sequence[Plant]) -> str:
+    """Say what a plan builds."""
+    if len(plan) > 4:
+        buses = {plant["bus"].partition(".")[0] for plant in plan}
+        return f"{_kw(sum(plant['kw'] for plant in plan))} kW at {len(buses)} bus{'es' * (len(buses) > 1)}"
+    return listed([f"{_kw(p['kw'])} kW of {p['resource']} at bus {p['bus']}" for p in plan]) or "no new generation"
+
+
+def listed(parts: Sequence[str]) -> str:
+    """Write "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+
+
+def place_words(limit: str, place: str) -> str:
+    """Turn a voltage's node, such as "18.3", into words, as it could be taken for a number."""
+    bus, *nodes = place.split(".")
+    if limit.endswith("_pu") and nodes and set(nodes) <= {"1", "2", "3"}:
+        return f"bus {bus}, phase {''.join('ABC'[int(node) - 1] for node in nodes)}"
+    return place
+
+
+def hours_words(hours: float) -> str:
+    """Say for how long in a year something lasts."""
+    if hours >= 8759.5:
+        return "all year"
+    if hours < 0.95:
+        return "for under an hour a year"
+    return f"for {hours:,.0f} hour{'s' * (round(hours) != 1)} a year"
+
+
+def breach_words(found: Finding) -> str:
+    """Say what a finding is, where, by how much, when and for how long, as a clause."""
+    limit, place, value, bound = found["limit"], found["place"], found["value"] or 0, found["bound"] or 0
+    if limit in ("vmin_pu", "vmax_pu"):
+        digits = _digits(value, bound, 4)
+        way = "falls to" if limit == "vmin_pu" else "reaches"
+        text = f"the voltage at {place_words(limit, place)}{',' * ('.' in place)} {way} {value:.{digits}f} pu"
+        text += (
+            f", where {round(bound, digits):g} pu is allowed"
+            if digits == 4
+            else f", where {bound:.{digits}f} pu is allowed"
+        )
+    elif limit == "max_loading":
+        digits = _digits(100 * value, 100 * bound, 1)
+        text = f"{place} carries {value:.{digits}%} of its rating, where {bound:.{digits}%} is allowed"
+    elif limit == "max_reverse_hours":
+        text = f"power flows back into the source for {value:.3g} hours a day, where {bound:.3g} are allowed"
+    elif limit == "convergence":
+        text = f"{place} in {value:,.0f} state{'s' * (value != 1)}"
+    elif limit == "max_penetration":
+        text = f"the penetration is {value:.1%} of the peak load, where {bound:.1%} is allowed"
+    elif limit.rpartition(".")[2] in _LIMITS:
+        text = f"{place} has {_kw(value)} kW, and {limit_words(limit)} is {_kw(bound)} kW"
+    else:
+        text = f"{limit} at {place} reaches {value:.5g}, where {bound:.5g} is allowed"
+    hours = found.get("hours")
+    text += f" ({found['state']})" if found["state"] else ""
+    return text + (f"; this happens {hours_words(hours)}" if hours and limit != "max_reverse_hours" else "")
+
+
+def bound_words(found: Finding) -> str:
+    """Explain a bound that is not the one in the study, in a sentence; or return nothing."""
+    limit, bound, written, base = found["limit"], found["bound"], found.get("written"), found.get("base")
+    if bound is None or written is None or abs(bound - written) < 1e-6:
+        return ""
+    if limit == "max_reverse_hours":
+        return (
+            f"The bound there is not the study's {written:g}, because the feeder reverses for that long with no plan."
+        )
+    if base is None:
+        return ""
+    shown = "{:.1%}" if limit == "max_loading" else "{:.4f} pu" if limit.endswith("_pu") else "{:.5g}"
+    room = "a load's current moving with its voltage" if limit == "max_loading" else "the steps of taps and capacitors"
+    more = f", with some room for {room}" if abs(bound - base) > 1e-6 else ""
+    return (
+        f"The bound there is not the study's {shown.format(written)}, because it is {shown.format(base)} in that state "
+        f"with no plan, and a plan is only held not to make it worse{more}."
+    )
+
+
+def _digits(value: float, bound: float, least: int) -> int:
+    """Return enough decimals to tell a value from its bound, up to two more than usual."""
+    return next(
+        (n for n in range(least, least + 2) if round(value, n) != round(bound, n)),
+        least + 2 * (abs(value - bound) > 10.0 ** -(least + 2)),
+    )
+
+
+def _kw(kw: float) -> str:
+    return f"{kw:,.0f}" if kw >= 50 else f"{round(kw, 2):g}"

@@ -218,7 +218,7 @@ def test_too_many_sets_to_list_is_said_with_the_gap():
 def test_a_shortlist_of_buses_still_finds_the_optimum():
     with open_case(firm_study("ieee69", search={"sites": 2})) as case:
         found = search_case(case, options=Options(ranked_buses=40))
-    assert found.winner.loss_mwh / 8.76 == pytest.approx(71.675, abs=0.001)
+    assert found.best.value / 8.76 == pytest.approx(71.675, abs=0.001)
     assert "ranked at a time" in found.left_out
 
 

@@ -93,6 +93,10 @@ class Case:
         study = self.study.replace(**sections)
         return replace(self, study=study, solver=replace(self.solver, devices=devices_of(study.resource)))
 
+    def unswitched(self) -> Case:
+        """Return the case in which every plant gives all that it can."""
+        return self.variant(resource=[each.model_copy(update={"switching": "none"}) for each in self.study.resource])
+
     @property
     def network(self) -> Network:
         """The feeder."""
@@ -185,7 +189,7 @@ class Case:
         status = int(base.status[failed[0]])
         cause = (
             f"With no new generation {FAILURES[status]} in {len(failed):,} of {len(self.states):,} states, "
-            f"first at {self.when()(int(failed[0]))}."
+            f"the first being: {self.when()(int(failed[0]))}."
         )
         return self.states.hours[failed].sum() / self.states.hours.sum(), cause, REMEDIES[status]
 

@@ -39,6 +39,10 @@ class Objective(ABC):
         """Yield what a study lacks for this objective, each as "key: cause and remedy"."""
         yield from ()
 
+    def warnings(self) -> Iterator[str]:
+        """Yield what would make a search for this objective mislead, each with its remedy."""
+        yield from ()
+
     @abstractmethod
     def weights(self, states: States, base: Floats) -> Floats:
         """Return (states, METRICS) weights on the figures of some states. `base` is those figures with no plan."""
@@ -107,6 +111,13 @@ class NetPresentValue(Objective):
     def problems(study: Study) -> Iterator[str]:
         if study.economics is None or study.economics.price is None:
             yield 'economics.price: missing, but objective = "npv" needs it. Add the price per kWh.'
+
+    def warnings(self) -> Iterator[str]:
+        if free := [f'"{d.name}"' for d in self.devices if not d.capex_per_kw and not d.om_per_kw_year]:
+            yield (
+                f"The search is for net present value, but no cost is given for {' or '.join(free)}. So it builds all "
+                "that the limits allow, and the value is far too high. Set capex_per_kw."
+            )
 
     def weights(self, states: States, base: Floats) -> Floats:
         return np.outer(states.hours * self.worth_of_energy(states), np.arange(METRICS) == SOURCE_KW)

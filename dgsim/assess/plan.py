@@ -40,6 +40,11 @@ def ordered(plants: Iterable[Plant], network: Network) -> Plan:
     return tuple(sorted(plants, key=lambda p: (network.bus_index[p.site.bus], p.site.label, p.resource)))
 
 
+def total_kw(plan: Plan) -> float:
+    """Return a plan's nameplate."""
+    return sum(plant.kw for plant in plan)
+
+
 def devices_of(resources: Sequence[Resource]) -> tuple[Device, ...]:
     """Return the device that each resource of a study is."""
     return tuple(

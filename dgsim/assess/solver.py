@@ -17,6 +17,7 @@ from dgsim.engine.feeder import Conditions
 from dgsim.engine.figures import METRICS, Sweep
 from dgsim.engine.influence import Influence
 from dgsim.engine.network import Network
+from dgsim.engine.positions import holding_commands
 from dgsim.engine.snapshot import Loaded, Snapshot, snapshot
 from dgsim.engine.sweep import solve_batches, solve_effort, states_per_task, sweep
 from dgsim.engine.tangent import Expansion, Probes, Wanted, expand
@@ -155,6 +156,19 @@ class Solver:
         """Solve one state in full. Raises EngineError if it has no solution."""
         hookups, asked = self._rated(plan)
         return self.pool.call(snapshot, conditions, hookups, asked, flows)
+
+    def revisit(self, plan: Plan, state: int, power: Complexes, position: Floats | None) -> Snapshot | None:
+        """Solve a state in full, with each plant's power and the controls as a sweep had them; None if it fails."""
+        hookups, onto = hookups_of(plan, self.devices)
+        conditions = Conditions(*self.states.take(slice(state, state + 1)).conditions()[0].tolist())
+        try:
+            return self.pool.call(snapshot, conditions, hookups, (power @ onto).tolist(), False, position)
+        except EngineError:
+            return None
+
+    def holding_commands(self, position: Floats) -> list[str]:
+        """Return the OpenDSS commands that put the taps and capacitors where a sweep had them."""
+        return self.pool.call(holding_commands, position)
 
     def check_delivery(self, plan: Plan, solved: Snapshot) -> None:
         """Raise EngineError unless each element gave the rated output that was asked of it."""

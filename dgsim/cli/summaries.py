@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import dgsim
 from dgsim.cli.terminal import say, show_table, warn
 from dgsim.report import labels
-from dgsim.schema import Economics, FigureKey, ModelCheck, PlanSummary, Search, WeatherCheck
+from dgsim.schema import Economics, FigureKey, ModelCheck, PlanSummary, Search, StudySummary, WeatherCheck
+from dgsim.words import bound_words, breach_words, headline_of, kw_down, limit_words, place_words, plan_words
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -62,21 +63,38 @@ def _show_search(search: Search) -> None:
     say(f"Search ({search['method']}): {search['power_flows']:,} power flows in {search['seconds']:.1f} s; {extent}.")
 
 
+def _show_plants(result: PlanResult) -> None:
+    search = result.summary.get("search")
+    table, shares = result.plan, search.get("contributions", []) if search else []
+    if search and shares:
+        table = table.assign(**{labels.gain_heading(search): [labels.gain_words(each) for each in shares]})
+    show_frame(table, "Plan")
+    if search and (dropped := search.get("dropped")):
+        say(f"  Left out, as the gain was only noise: {plan_words(dropped)}.")
+
+
 def show_plan(result: PlanResult) -> None:
-    """Print the plan, the feeder before and after, and the limits that bind."""
+    """Print the plan, the feeder before and after, and the limits that are broken or bind."""
     summary, limits = result.summary, result.summary["limits"]
     if len(result.plan):
-        show_frame(result.plan, "Plan")
+        _show_plants(result)
     _show_effect(summary)
     if money := summary.get("economics"):
         _show_money(money)
-    for title, found in (("Limits broken", limits["violations"]), ("Limits that bind", limits["binding"])):
+    groups = {
+        "Limits broken (violations.csv has them all)": limits["violations"],
+        "Limits that bind": limits["binding"],
+        "Already there, and not the plan's doing": limits.get("existing", []) if result.feasible else [],
+    }
+    for title, found in groups.items():
         if found:
             say(f"\n{title}")
             for finding in found:
-                say(f"  {finding['text']}")
-    if result.feasible and not summary["limits"]["binding"]:
+                clause = breach_words(finding)
+                say(f"  {clause[0].upper()}{clause[1:]}. {bound_words(finding)}".rstrip())
+    if result.feasible and len(result.plan) and not limits["binding"]:
         say("\nNo limit binds.")
+    _show_readings(summary)
     states = summary["states"]
     say(f"\n{states['solved']:,} of {states['total']:,} states solved in OpenDSS.")
     if search := summary.get("search"):
@@ -85,8 +103,17 @@ def show_plan(result: PlanResult) -> None:
 
 def show_hosting(result: HostingResult) -> None:
     """Print the capacities, the smallest first if there are many."""
-    table = result.hosting
-    show_frame(table if len(table) <= _MAX_ROWS else table.sort_values("kw", kind="stable"), "Hosting capacity")
+    table = result.hosting if len(result.hosting) <= _MAX_ROWS else result.hosting.sort_values("kw", kind="stable")
+    shown = table[["bus", "resource"]].assign(kW=[kw_down(kw) for kw in table["kw"]])
+    shown["stopped by"] = ["nothing" if limit == "none" else limit_words(limit) for limit in table["limit"]]
+    shown["at"] = [place_words(*pair) for pair in zip(table["limit"], table["element"], strict=True)]
+    show_frame(shown, "Hosting capacity")
+    _show_readings(result.summary)
+
+
+def _show_readings(summary: StudySummary) -> None:
+    for number, reading in enumerate(summary.get("readings", ())):
+        say("\n" * (not number) + reading["text"])
 
 
 def show_studies(result: TableResult) -> None:
@@ -102,7 +129,8 @@ def show_studies(result: TableResult) -> None:
 
 
 def show(result: Result) -> None:
-    """Print the result of any job that takes a study."""
+    """Print the result of any job that takes a study, its answer first."""
+    say(result.answer)
     if isinstance(result, dgsim.PlanResult):
         show_plan(result)
     elif isinstance(result, dgsim.HostingResult):
@@ -141,11 +169,11 @@ def show_frame(table: pd.DataFrame, title: str = "", most: int = _MAX_ROWS) -> N
 
 
 def conclude(result: Result, folder: Path) -> None:
-    """Print the warnings, the answer and where the result is."""
+    """Print the warnings and where the result is. The verdict stands again, as the top may have scrolled away."""
     say()
     for warning in result.warnings:
         warn(warning)
-    say(result.answer)
+    say(headline_of(result.summary))
     page = folder / "report.html"
     say(f"Written to {folder}" + (f"; open {page}" if page.exists() else ""))
 

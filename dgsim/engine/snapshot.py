@@ -13,6 +13,7 @@ from dgsim.engine.clocked import pv_by_shape
 from dgsim.engine.devices import Hookup
 from dgsim.engine.feeder import FAILURES, REMEDIES, SOLVED, Conditions, Feeder
 from dgsim.engine.network import ROOT3, Network, Solutions
+from dgsim.engine.positions import unpack
 from dgsim.errors import EngineError
 
 _CONSTANT_IMPEDANCE = 2
@@ -81,10 +82,18 @@ def snapshot(
     hookups: Sequence[Hookup] = (),
     power: Sequence[complex] = (),
     flows: bool = False,
+    start: Floats | None = None,
 ) -> Snapshot:
-    """Solve one state from the script's control state. Raises EngineError if it has no solution."""
+    """Solve one state from the script's control state, or with the taps and capacitors at `start`.
+
+    Raises EngineError if it has no solution.
+    """
     feeder.install(hookups)
-    status = feeder.solve(conditions, power)
+    status = (
+        feeder.solve(conditions, power)
+        if start is None
+        else feeder.solve_from(unpack(feeder, start), conditions, power)
+    )
     if status != SOLVED:
         raise EngineError(f"{feeder.setup.script.master}: {FAILURES[status]}. {REMEDIES[status]}")
     volts = feeder.volts().copy()

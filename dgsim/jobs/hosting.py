@@ -58,6 +58,6 @@ def _hosting(case: Case) -> HostingResult:
     sites = case.candidates()
     _ = case.constraints  # the base case is set-up, not search
     started, flows = time.perf_counter(), case.solver.power_flows
-    running = case.variant(resource=[each.model_copy(update={"switching": "none"}) for each in case.study.resource])
+    running = case.unswitched()
     found = [hosting_capacities(running, resource, sites) for resource in range(len(case.devices))]
     return hosting_result(case, sites, found, case.solver.power_flows - flows, time.perf_counter() - started)

@@ -13,7 +13,6 @@ from typing import Any, Self
 import pandas as pd
 
 from dgsim.assess.case import Case
-from dgsim.assess.constraints.finding import Finding
 from dgsim.assess.operation.control import Controller
 from dgsim.assess.plan import Plan, plan_from_rows
 from dgsim.assess.solver import Outcome
@@ -23,9 +22,13 @@ from dgsim.inputs.tables.profiles import PlanRow, read_plan
 from dgsim.jobs.session import Folder, StudyLike, as_study, opened, resumable
 from dgsim.progress import Progress
 from dgsim.results import record
-from dgsim.results.plan_result import figures, full_result, in_words, plan_rows, quick_result
+from dgsim.results.plan_result import figures, full_result, quick_result
 from dgsim.results.result import PlanResult
-from dgsim.search.driver import Found, search
+from dgsim.results.search_result import search_result
+from dgsim.results.verdict import answer_of
+from dgsim.search.driver import search
+from dgsim.search.options import Options
+from dgsim.search.remedies import diagnose
 from dgsim.states.sources import file_hash
 
 PlanLike = PlanResult | pd.DataFrame | str | PathLike[str] | Iterable[Mapping[str, Any] | tuple[Any, str, float]]
@@ -88,7 +91,11 @@ def run(
 
         def work(kept: Path | None) -> PlanResult:
             found = search(case, objective and users, kept and kept / "optuna.log")
-            return _searched(case, found, objective is not None)
+            built = found.best is not None and bool(found.best.outcome.plan)
+            explained = not built and not found.timed_out and objective is None
+            return search_result(
+                case, found, objective is not None, diagnose(case, found, Options()) if explained else None
+            )
 
         return resumable(case, "run", out, resume, work)
 
@@ -240,7 +247,7 @@ def simulate(
     with opened(study, workers, scheduler, progress) as case:
         outcome = case.assess(fit_plan(case, plan), controller)
         if outcome.failure is None:
-            return full_result(case, outcome, "simulate", inputs=_hashes(plan))
+            return full_result(case, outcome, "simulate", inputs=_hashes(plan), controlled=controller is not None)
         done = len(outcome.power)
         year, hour = int(case.states.year[done]), int(case.states.hour[done])
         cause = str(outcome.failure)
@@ -248,7 +255,7 @@ def simulate(
             cause = f"it raised {type(outcome.failure).__name__}: {cause}"
         message = f"The controller failed at hour {hour} of year {year}: {cause}"
         kept = full_result(
-            case, outcome.first(done), "simulate", {"answer": message, "incomplete": True}, _hashes(plan)
+            case, outcome.first(done), "simulate", {**answer_of(message), "incomplete": True}, _hashes(plan)
         )
         message += f"\nThe {done:,} hours solved before it are in this error's `result`."
         raise ControllerError(message, year, hour, kept) from outcome.failure
@@ -284,69 +291,3 @@ def fit_plan(case: Case, plan: PlanLike) -> Plan:
     """Fit a user's plan to a case."""
     rows, origin = plan_rows_of(plan)
     return plan_from_rows(rows, case.devices, case.network, len(case.study.load.levels or ()), origin)
-
-
-def _searched(case: Case, found: Found, own_objective: bool) -> PlanResult:
-    settings, winner = case.study.search, found.winner
-    objective = "user" if own_objective else settings.objective
-    gap = None
-    if found.left_out and found.bound is not None and winner is not None:
-        size = case.objective.scale(winner.value, case.value((), case.base.sweep))
-        gap = max(winner.value - found.bound, 0) / size if size else None
-    search_summary = {
-        "method": settings.method,
-        "objective": objective,
-        "complete": not found.left_out,
-        "left_out": found.left_out,
-        "gap": gap,
-        "value": winner.value if own_objective and winner else None,
-        "candidates": found.candidates,
-        "power_flows": found.power_flows,
-        "seconds": found.seconds,
-    }
-    extra: dict[str, Any] = {
-        "search": search_summary,
-        "runners_up": [
-            {
-                "plan": plan_rows(case, t.plan),
-                "behind": t.value - winner.value,
-                "loss_mwh_more": t.loss_mwh - winner.loss_mwh,
-            }
-            for t in found.runners_up
-            if winner is not None
-        ],
-    }
-    result = full_result(case, (winner and winner.outcome) or case.base, "run", extra)
-    summary: Any = result.summary
-    summary["warnings"][:0] = found.warnings
-    if found.closest is not None:
-        rows = plan_rows(case, found.closest.plan)
-        obstacles = case.violations(found.closest) or case.violations(case.base)
-        summary["search"]["closest"] = {
-            "plan": rows,
-            "violations": [f.as_record() for f in obstacles],
-        }
-        summary["with_plan"]["feasible"] = False
-        in_the_way = f" The closest, with {in_words(rows)}, breaks {obstacles[0]}." if obstacles else ""
-        summary["answer"] = f"No feasible plan was found.{in_the_way} {_remedy(case, found, obstacles)}"
-    elif not summary["plan"] and found.timed_out:
-        summary["answer"] = f"No plan was found before the time limit. Raise search.time_limit_s. {summary['answer']}"
-    elif not summary["plan"]:
-        summary["answer"] = f"No plan beats building nothing: {_why_nothing(case, found)}. {summary['answer']}"
-    return result
-
-
-def _remedy(case: Case, found: Found, obstacles: list[Finding]) -> str:
-    if found.timed_out:
-        return "The time limit stopped the search, so one may exist. Raise search.time_limit_s."
-    strict = case.study.limits.existing == "strict" and obstacles and not obstacles[0].limit.endswith("share")
-    remedy = "Relax that limit, or allow more sites or kW" + (', or set limits.existing = "no-worse"' if strict else "")
-    return f"{remedy}. The search was incomplete: {found.left_out}." if found.left_out else f"{remedy}."
-
-
-def _why_nothing(case: Case, found: Found) -> str:
-    if found.rejected is not None and (obstacles := case.violations(case.assess(found.rejected))):
-        return f"even {in_words(plan_rows(case, found.rejected))} breaks {obstacles[0]}"
-    if not case.capacity_factors.any():
-        return "the resources give no output in any state"
-    return f"every size that the limits allow {case.objective.no_gain}"

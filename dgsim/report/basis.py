@@ -85,17 +85,24 @@ def _assumptions(summary: PlanSummary | HostingSummary, hosting: HostingEcho, se
     yield "Load", _load(study["load"])
     if "weather" in study:
         yield "Weather", file_name(study["weather"]["file"])
+    for reading in summary.get("readings", ()):
+        yield "Read", reading["text"]
     method = study["states"]["method"]
     how = f"{_METHODS[method]}: " if "weather" in study or method == "hourly" else ""
     yield "States", f"{how}{states['solved']:,} of {states['total']:,} solved in OpenDSS"
     limits = study["limits"]
-    text = f"Voltage from {limits['vmin_pu']:g} to {limits['vmax_pu']:g} pu; at most "
-    yield "Limits", text + ", ".join(_caps(limits, hosting))
+    text = f"Voltage from {limits['vmin_pu']:g} to {limits['vmax_pu']:g} pu"
+    if "lv_vmin_pu" in limits or "lv_vmax_pu" in limits:
+        low, high = limits.get("lv_vmin_pu", limits["vmin_pu"]), limits.get("lv_vmax_pu", limits["vmax_pu"])
+        text += f", and from {low:g} to {high:g} pu under 1 kV"
+    yield "Limits", f"{text}; at most {', '.join(_caps(limits, hosting))}"
+    if ignored := limits.get("ignore"):
+        yield "No limit applies at", ", ".join(ignored)
     text = "Must be cured: the limits hold as written"
     if limits["existing"] == "no-worse":
-        text = "May stay, but not get worse"
+        text = "May stay, but not get worse in any state"
         if limits["allowance_pu"]:
-            text += f"; tap-step allowance {limits['allowance_pu']:g} pu, if taps or capacitors switch"
+            text += f"; allowance {limits['allowance_pu']:g} pu"
     yield "Existing violations", text
     if money := study.get("economics"):
         price = money.get("price", "none")

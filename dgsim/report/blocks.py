@@ -9,6 +9,8 @@ from typing import ClassVar, NamedTuple
 
 from matplotlib.figure import Figure
 
+from dgsim.words import place_words
+
 MISSING = "\N{EN DASH}"
 
 _LIMITS = {
@@ -107,10 +109,8 @@ def counted(count: int, one: str, many: str = "") -> str:
 
 def place_name(limit: str, place: str) -> str:
     """Turn a voltage's node, such as "18.3", into words; it could be taken for a number."""
-    bus, *nodes = place.split(".")
-    if limit.endswith("_pu") and nodes and set(nodes) <= {"1", "2", "3"}:
-        return f"Bus {bus}, phase {''.join('ABC'[int(node) - 1] for node in nodes)}"
-    return place or MISSING
+    words = place_words(limit, place)
+    return words.replace("bus", "Bus", 1) if words != place else place or MISSING
 
 
 def limit_format(limit: str) -> tuple[str, str]:

@@ -176,10 +176,16 @@ def thousands() -> FuncFormatter:
 
 
 def voltage_limits(ax: Axes, limits: LimitsEcho, values: ArrayLike) -> list[Line2D]:
-    """Draw the limits, but not one so far away that it would flatten the plot. Returns the legend's entry."""
+    """Draw the limits, but not one so far away that it would flatten the plot. Returns the legend's entries."""
     seen = np.asarray(values, dtype=np.float64)
     seen = np.append(seen[np.isfinite(seen)], 1.0)
-    near = [pu for pu in (limits["vmin_pu"], limits["vmax_pu"]) if seen.min() - 0.11 < pu < seen.max() + 0.11]
-    for pu in near:
-        ax.axhline(pu, color=LIMIT, linestyle="--", linewidth=0.9)
-    return [key("Limits as written", LIMIT, dashed=True)] if near else []
+    entries = []
+    for label, style, given in (
+        ("Limits as written", "--", (limits["vmin_pu"], limits["vmax_pu"])),
+        ("Limits under 1 kV", ":", (limits.get("lv_vmin_pu"), limits.get("lv_vmax_pu"))),
+    ):
+        near = [pu for pu in given if pu is not None and seen.min() - 0.11 < pu < seen.max() + 0.11]
+        for pu in near:
+            ax.axhline(pu, color=LIMIT, linestyle=style, linewidth=0.9)
+        entries += [Line2D([], [], label=label, color=LIMIT, linestyle=style)] * bool(near)
+    return entries

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from dgsim.report import basis, canvas, compare_page, hosting_page, plan_page
 from dgsim.report.blocks import Notice, Page, Picture
 from dgsim.schema import Reportable, Summary
+from dgsim.words import headline_of
 
 # By job, which also says what type the summary has.
 _PAGES: dict[str, Callable[[Reportable[Any]], Page]] = {
@@ -69,6 +70,7 @@ def render(result: Reportable[Summary]) -> str:
         notices=[*page.notices, *faults],
         images=images,
         answer=result.summary["answer"],
+        headline=headline_of(result.summary),
         feeder=page.feeder,
         warnings=len(result.summary["warnings"]),
     )

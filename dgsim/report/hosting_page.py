@@ -20,11 +20,11 @@ from dgsim.report.blocks import (
     Tile,
     counted,
     limit_name,
-    number,
     place_name,
 )
 from dgsim.report.layout import Layout, lay_out
 from dgsim.schema import HostingSummary, Reportable
+from dgsim.words import kw_down
 
 _WHOLE_TABLE_ROWS = 40
 _SMALLEST, _LARGEST = 15, 5
@@ -49,7 +49,7 @@ def page(result: Reportable[HostingSummary]) -> Page:
             Tile(f"Least for {name}", _size(least), f"at bus {least['bus']}"),
             Tile(
                 f"Median for {name}",
-                number(rows["kw"].median(), unit="kW"),
+                f"{kw_down(rows['kw'].median())} kW",
                 f"of {counted(len(rows), 'site')}",
             ),
             Tile(f"Most for {name}", _size(most), f"at bus {most['bus']}"),
@@ -73,7 +73,7 @@ def page(result: Reportable[HostingSummary]) -> Page:
 
 
 def _size(row: pd.Series) -> str:
-    return ("over " if row["limit"] == "none" else "") + number(row["kw"], unit="kW")
+    return ("over " if row["limit"] == "none" else "") + f"{kw_down(row['kw'])} kW"
 
 
 def _pictures(layout: Layout, rows: pd.DataFrame, suffix: str) -> list[Block]:
@@ -121,7 +121,7 @@ def _stops(rows: pd.DataFrame) -> Table:
     lines = []
     for limit, count in rows["limit"].value_counts().items():
         some = rows[rows["limit"] == limit]
-        sizes = (number(some["kw"].min()), number(some["kw"].max()))
+        sizes = (kw_down(some["kw"].min()), kw_down(some["kw"].max()))
         places = some["element"].value_counts()
         shared = places.iloc[0] > 1 or count == 1
         usual = place_name(str(limit), str(places.index[0])) if shared else MISSING
@@ -134,7 +134,7 @@ def _listing(rows: pd.DataFrame, all_rows: int) -> list[Block]:
         cells = [
             [
                 bus,
-                "over " * (limit == "none") + number(kw),
+                "over " * (limit == "none") + kw_down(kw),
                 limit_name(limit),
                 place_name(limit, at),
                 when or MISSING,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from dgsim.schema import FigureKey, IndexKey, MoneyKey
+from dgsim.schema import Contribution, FigureKey, IndexKey, MoneyKey, Search
 
 
 class Label(NamedTuple):
@@ -76,3 +76,15 @@ def objective(name: str) -> Objective:
 def gap_words(share: str) -> str:
     """Say what `search.gap` means, given it as a percentage."""
     return f"no plan is more than {share} better, as estimated on the search's model (not an OpenDSS solution)"
+
+
+def gain_heading(search: Search) -> str:
+    """Return the heading over what each plant adds."""
+    return f"Without it: rise in {search.get('objective_label', 'the objective')}"
+
+
+def gain_words(plant: Contribution) -> str:
+    """Say what the objective would lose without a plant."""
+    gain = plant["gain"]
+    text = "unknown" if gain is None else f"{gain:,.0f}" if abs(gain) >= 1000 else f"{gain:.4g}"
+    return text + " (estimate)" * plant["estimate"] + ", and a limit is broken" * plant["needed"]

@@ -26,6 +26,7 @@ class Layout:
     xy: Floats  # NaN where a bus cannot be drawn
     schematic: bool
     borrowed: int  # buses drawn at a neighbour's place
+    regulated: Ints  # the buses that a regulator feeds
 
     def find(self, site: object) -> int:
         """Return the row of a bus, or of a site such as "14.2"; -1 if there is none."""
@@ -81,7 +82,8 @@ def lay_out(buses: pd.DataFrame) -> Layout:
     steps = (distance - distance[parent])[parent >= 0]
     if np.isin(steps, (0, 1)).all():  # a model of bare impedances gives every line the length 1
         distance, label = depth, "Distance from the source (number of branches)"
-    return Layout(rows, names, parent, order, phases, secondary, distance, label, xy, schematic, borrowed)
+    regulated = np.flatnonzero(buses["regulator"].to_numpy() if "regulator" in buses else np.zeros(0))
+    return Layout(rows, names, parent, order, phases, secondary, distance, label, xy, schematic, borrowed, regulated)
 
 
 def _without_strays(xy: Floats, parent: Ints) -> Floats:

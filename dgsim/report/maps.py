@@ -10,6 +10,7 @@ from matplotlib import colormaps
 from matplotlib.collections import PathCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.path import Path
 from matplotlib.ticker import LogLocator, MaxNLocator
 from matplotlib.transforms import IdentityTransform
@@ -52,6 +53,24 @@ class _Map:
         sources = self.xy[drawn & (layout.parent < 0)]
         self.ax.plot(*sources.T, "s", color=canvas.INK, markersize=8, zorder=3, label="source")
         self.reserve(sources, 5)
+        self.keys = [canvas.key("Source", canvas.INK, "s")]
+        self.mark(layout.regulated.tolist(), "Regulator", canvas.PALETTE[6], "D", 6.5, 4.4)
+
+    def mark(self, buses: Sequence[int], label: str, colour: str, marker: str, size: float, order: float) -> None:
+        """Put an open marker on some buses, and its entry in the legend."""
+        at = self.xy[list(buses)]
+        if len(at := at[~np.isnan(at[:, 0])]):
+            size *= min(1, max(0.4, (30 / len(at)) ** 0.25))
+            style = {
+                "color": colour,
+                "marker": marker,
+                "linestyle": "none",
+                "fillstyle": "none",
+                "markeredgewidth": size / 5,
+            }
+            (line,) = self.ax.plot(*at.T, markersize=size, zorder=order, label=label, **style)  # type: ignore[arg-type]
+            line.set_rasterized(len(at) > canvas.MANY_POINTS)
+            self.keys.append(Line2D([], [], markersize=6, label=label, **style))  # type: ignore[arg-type]
 
     def _draw_lines(self, buses: Ints) -> Floats:
         """Draw the line to each bus, and return points along them."""
@@ -143,9 +162,19 @@ def _colours(resources: Sequence[ResourceYield]) -> dict[str, str]:
     return colours
 
 
-def plan_map(layout: Layout, plan: Sequence[Plant], resources: Sequence[ResourceYield]) -> Figure:
-    """Draw a disc at each site, with its area in proportion to nameplate and a slice per resource."""
+def plan_map(
+    layout: Layout,
+    plan: Sequence[Plant],
+    resources: Sequence[ResourceYield],
+    violations: Mapping[str, Sequence[int]] | None = None,
+) -> Figure:
+    """Draw a disc at each site, with its area in proportion to nameplate and a slice per resource.
+
+    `violations` gives the buses to mark, by cause.
+    """
     sheet, colours = _Map(layout), _colours(resources)
+    sheet.mark((violations or {}).get("existing", ()), "Violation already there", "#8a6d1d", "o", 7.5, 4.5)
+    sheet.mark((violations or {}).get("plan", ()), "Violation caused by the plan", canvas.LIMIT, "x", 8, 4.6)
     sites: dict[int, dict[str, float]] = defaultdict(lambda: defaultdict(float))
     for plant in plan:
         if (bus := layout.find(plant["bus"])) >= 0 and plant["kw"] > 0 and not np.isnan(sheet.xy[bus, 0]):
@@ -187,7 +216,7 @@ def plan_map(layout: Layout, plan: Sequence[Plant], resources: Sequence[Resource
     sheet.name_buses(labelled, 3)
     sheet.trim()
     keys = [canvas.key(canvas.name(resource, 16), colours[resource], "o") for resource in built]
-    canvas.legend(sheet.figure, [canvas.key("Source", canvas.INK, "s"), *keys])
+    canvas.legend(sheet.figure, [*sheet.keys, *keys])
     return sheet.figure
 
 
@@ -206,7 +235,7 @@ def value_map(
     sheet, high_is_bad = _Map(layout), alarming > 0
     buses = [bus for bus, value in values.items() if np.isfinite(value + sheet.xy[bus, 0])]
     buses.sort(key=values.__getitem__, reverse=not high_is_bad)
-    canvas.legend(sheet.figure, [canvas.key("Source", canvas.INK, "s")])
+    canvas.legend(sheet.figure, sheet.keys)
     if not buses:
         sheet.trim()
         return sheet.figure

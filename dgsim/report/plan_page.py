@@ -6,11 +6,10 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from typing import Literal
 
 import pandas as pd
 
-from dgsim.report import basis, canvas, charts, labels, maps, voltages
+from dgsim.report import basis, canvas, charts, labels, limits_page, maps, voltages
 from dgsim.report.blocks import (
     MISSING,
     Block,
@@ -20,17 +19,13 @@ from dgsim.report.blocks import (
     Table,
     Tile,
     counted,
-    limit_format,
-    limit_name,
     number,
-    place_name,
 )
 from dgsim.report.layout import Layout, lay_out
-from dgsim.schema import LIMIT_TOLERANCE, Closest, Finding, PlanSummary, Plant, Reportable
+from dgsim.schema import Closest, PlanSummary, Plant, Reportable
+from dgsim.words import plan_words
 
 _TITLES = {"run": "Generation plan", "evaluate": "Evaluation of a plan", "simulate": "Hourly simulation"}
-# The direction in which each limit is broken.
-_WORSE: dict[Literal["vmin_pu", "vmax_pu", "max_loading"], int] = {"vmin_pu": -1, "vmax_pu": 1, "max_loading": 1}
 _MOST_SITES_IN_WORDS = 8
 
 
@@ -41,11 +36,15 @@ def page(result: Reportable[PlanSummary]) -> Page:
     search, sites = summary.get("search"), summary["study"]["search"].get("sites")
     effort = basis.effort_words(search, search["objective"], sites) if search else ""
     sections = {
-        "The closest plan" if _closest(summary) else "The plan": _plan(summary, layout),
+        "The closest plan" if _closest(summary) else "The plan": [
+            *_plan(summary, tables, layout),
+            *_contributions(summary),
+        ],
+        "What was tried": _remedies(summary),
+        "Limits": limits_page.section(summary, tables, layout),
         "Effect on the feeder" if summary["plan"] else "The feeder as it stands": _effect(summary),
         "Voltage": _voltage(summary, tables, layout),
         "Loss": _loss(summary, tables["states"]),
-        "Limits": _limits(summary),
         "Runner-up plans": _runners_up(summary),
         "Hour by hour": _hourly(summary, tables),
         "Economics": _economics(summary, tables),
@@ -108,39 +107,30 @@ def _notices(summary: PlanSummary) -> Iterator[Notice]:
         if search["gap"] is not None:
             text += f" But {labels.gap_words(number(search['gap'], '.1%'))}."
         yield Notice("The search was incomplete.", text)
+    if summary.get("needs_control"):
+        yield Notice(
+            "The pass depends on a controller.",
+            "With every plant giving all that it can, the plan breaks a limit. The control must be a condition of it.",
+        )
     if summary["limits"]["allowance_used"]:
         yield Notice(
-            "The tap-step allowance was used.",
-            "In places the plan goes beyond a limit, or the feeder's own worst value, by no more than the "
-            f"{summary['study']['limits']['allowance_pu']:g} pu allowed for a regulator's or capacitor's "
-            "step. See Limits.",
+            "The allowance for tap steps was used.",
+            "In places the plan goes past both a limit and the feeder's own worst value, by no more than "
+            f"{summary['study']['limits']['allowance_pu']:g} pu of voltage or 2% of loading. See Limits.",
         )
-    if summary["plan"] and summary["with_plan"]["feasible"] and _outside_written_limits(summary):
+    if summary["plan"] and summary["with_plan"]["feasible"] and limits_page.already_outside(summary):
         yield Notice(
             "The feeder is already outside its limits.",
-            "The plan does not cure all of that. Here, within the limits means no worse than the feeder's "
-            "own worst without the plan.",
+            "The plan does not cure all of that. It passes because, state by state, it makes nothing worse.",
         )
 
 
-def _outside_written_limits(summary: PlanSummary) -> bool:
-    """Whether the same limit, as written, is broken both without the plan and with it."""
-    limits = summary["study"]["limits"]
-    return any(
-        all(
-            value is not None and sign * (value - limits[key]) > LIMIT_TOLERANCE
-            for value in (summary["base"][key], summary["with_plan"][key])
-        )
-        for key, sign in _WORSE.items()
-    )
-
-
-def _plan(summary: PlanSummary, layout: Layout) -> list[Block]:
+def _plan(summary: PlanSummary, tables: Mapping[str, pd.DataFrame], layout: Layout) -> list[Block]:
     closest = _closest(summary)
     plan = closest["plan"] if closest else summary["plan"]
     caption = "Each disc is a site, and its area shows the nameplate kW." if plan else "Nothing is built."
     blocks: list[Block] = ["This plan breaks a limit, and is shown only as a guide."] if closest and plan else []
-    draw = partial(maps.plan_map, layout, plan, summary["resources"])
+    draw = partial(maps.plan_map, layout, plan, summary["resources"], limits_page.marks(tables, layout))
     blocks.append(Picture("map", draw, f"{caption} {layout.note}"))
     if not plan:
         return blocks
@@ -169,6 +159,29 @@ def _plan(summary: PlanSummary, layout: Layout) -> list[Block]:
     rows = [[cell for row in rows[first::down] for cell in row] for first in range(down)]
     align = "l" + "d".join(["r" * sizes.shape[1]] * across)
     return [*blocks, Table("", head * across, align, rows)]
+
+
+def _contributions(summary: PlanSummary) -> list[Block]:
+    search = summary.get("search")
+    if not search or not (plants := search.get("contributions")):
+        return []
+    rows = [[plant["bus"], plant["resource"], _kw(plant["kw"]), labels.gain_words(plant)] for plant in plants]
+    note = "Each figure is for the plan without that one plant, and the others unchanged."
+    if dropped := search.get("dropped"):
+        note += f" Left out, as the gain was only noise: {plan_words(dropped)}."
+    head = ("Bus", "Resource", "kW", labels.gain_heading(search))
+    return [Table("What each plant earns", head, "llrr", rows, note, folded=len(rows) > 2 * _MOST_SITES_IN_WORDS)]
+
+
+def _remedies(summary: PlanSummary) -> list[Block]:
+    tried = summary["search"].get("remedies", []) if "search" in summary else []
+    rows = [
+        [each["change"], plan_words(each["plan"]) if each["plan"] else "None", number(each["loss_mwh"], ",.1f")]
+        for each in tried
+    ]
+    return (
+        [Table("", ("The study, but with", "Best plan that passes", "Loss, MWh a year"), "llr", rows)] if rows else []
+    )
 
 
 def _kw(kw: float) -> str:
@@ -234,33 +247,6 @@ def _loss(summary: PlanSummary, states: pd.DataFrame) -> list[Block]:
         caption = "The year's loss by load. This study's states have no season or hour."
         return [Picture("loss", partial(charts.loss_by_load, states, planned), caption)]
     return []
-
-
-def _findings(title: str, findings: Sequence[Finding]) -> Table:
-    rows = []
-    for found in findings:
-        limit = found["limit"]
-        values = [number(value, *limit_format(limit)) for value in (found["value"], found["bound"])]
-        if limit == "convergence":
-            values = [counted(int(found["value"] or 0), "state"), MISSING]
-        rows.append([limit_name(limit), place_name(limit, found["place"]), *values, found["state"] or MISSING])
-    return Table(title, ("Limit", "Where", "Reached", "Allowed", "When"), "llrrl", rows)
-
-
-def _limits(summary: PlanSummary) -> list[Block]:
-    found, closest = summary["limits"], _closest(summary)
-    groups = {
-        "Broken by the closest plan": closest["violations"] if closest else [],
-        f"Broken{' with no new generation' * (not summary['plan'])}: the worst places": found["violations"],
-        "Binding: these leave no room for more": found["binding"],
-        "Exceeded, but within the tap-step allowance": found["allowance_used"],
-    }
-    blocks: list[Block] = [_findings(title, findings) for title, findings in groups.items() if findings]
-    if not blocks and summary["with_plan"]["feasible"]:
-        if _outside_written_limits(summary):
-            return ["No limit binds, and only those that the feeder already breaks are broken. See Warnings."]
-        return ["No limit is broken, and none binds."]
-    return blocks
 
 
 def _in_words(plan: Sequence[Plant], winner: Sequence[Plant]) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import asdict
 
 import pandas as pd
 
@@ -10,9 +11,9 @@ from dgsim.assess.case import Case
 from dgsim.assess.hosting.capacity import Capacities
 from dgsim.engine.network import Connection
 from dgsim.results import advice, record
-from dgsim.results.plan_result import figures, peak_solution, resource_summary, study_warnings
+from dgsim.results.plan_result import bus_table, figures, peak_solution, resource_summary, study_warnings
 from dgsim.results.result import HostingResult
-from dgsim.words import kw_down, limit_words
+from dgsim.words import breach_words, kw_down, limit_words
 
 _LIGHT_LOAD = 0.5  # of the peak; a feeder's lightest load is usually 0.2 to 0.4
 
@@ -24,10 +25,10 @@ def hosting_result(
     rows = []
     for number, (device, each) in enumerate(zip(case.devices, found, strict=True)):
         for site, one in zip(sites, each.found, strict=True):
-            state = f"{case.when()(one.state)}, {device.name} {case.states.output[one.state, number]:.2f}"
+            state = f"{case.when()(one.state)}, {device.name} at {case.states.output[one.state, number]:.0%}"
             rows.append((site.label, device.name, one.kw, one.limit, one.element, state * (one.state >= 0)))
     table = pd.DataFrame(rows, columns=["bus", "resource", "kw", "limit", "element", "state"])
-    warnings = [*_cautions(case, found), *study_warnings(case, [peak_solution(case, ())])]
+    warnings = [*_cautions(case, found), *study_warnings(case, "hosting", [peak_solution(case, ())])]
     warnings += advice.about_default_rating(case.network, table["element"].tolist(), "some capacities")
     checked = {device.name: each.checked for device, each in zip(case.devices, found, strict=True)}
     summary = record.identity(case, "hosting") | {
@@ -49,9 +50,10 @@ def hosting_result(
         },
         "feeder": record.feeder_summary(case.network) | {"peak_kw": case.peak_kw},
         "resources": resource_summary(case),
+        "readings": [asdict(reading) for reading in case.sources.readings],
     }
     tables = {"hosting": table.drop(columns="state"), "hosting_states": table[["bus", "resource", "state"]]}
-    return HostingResult(record.plain(summary), tables | {"buses": record.bus_table(case.network)})
+    return HostingResult(record.plain(summary), tables | {"buses": bus_table(case)})
 
 
 def _cautions(case: Case, found: Sequence[Capacities]) -> Iterator[str]:
@@ -87,7 +89,8 @@ def _answer(case: Case, table: pd.DataFrame) -> str:
     if len(case.constraints.broken(case.base.sweep)):
         return (
             "Hosting capacity is 0 kW at every bus, because the feeder already breaks a limit with no new generation: "
-            f'{case.violations(case.base)[0]}. Set limits.existing = "no-worse" to judge a plant on its own effect.'
+            f"{breach_words(case.violations(case.base)[0].as_record())}. "
+            'Set limits.existing = "no-worse" to judge a plant on its own effect.'
         )
     sentences = []
     for name, rows in table.groupby("resource", sort=False):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -16,41 +17,21 @@ from dgsim.assess.constraints.finding import Finding
 from dgsim.assess.constraints.limits import HighVoltage, LowVoltage
 from dgsim.assess.economics import appraise
 from dgsim.assess.objectives import INDICES, index_weights
-from dgsim.assess.plan import Plan, available_kw
+from dgsim.assess.plan import Plan, available_kw, power_of
+from dgsim.assess.slips import likely_slips
 from dgsim.assess.solver import Outcome
 from dgsim.engine.feeder import Conditions
-from dgsim.engine.figures import CIRCUIT_KVAR, LOADING, LOSS_KW, OUTSIDE, SOURCE_KW, VMAX, VMIN
+from dgsim.engine.figures import LOADING, LOSS_KW, OUTSIDE, SOURCE_KW, VMAX, VMIN
 from dgsim.engine.snapshot import Snapshot
 from dgsim.errors import EngineError
 from dgsim.results import advice, record
+from dgsim.results.deciding_state import deciding_state
+from dgsim.results.plan_tables import dispatch_table, plan_rows, plan_table, state_table, violation_table
 from dgsim.results.result import FORMAT, PlanResult
 from dgsim.results.scripts import check_script, plan_script
-from dgsim.states.table import NONE, SEASONS
+from dgsim.results.verdict import verdict
 
 _SHOWN_VIOLATIONS = 5
-
-
-def plan_rows(case: Case, plan: Plan) -> list[dict[str, Any]]:
-    """Return a plan as result.json holds it."""
-    return [
-        {
-            "bus": plant.site.label,
-            "resource": case.study.resource[plant.resource].name,
-            "kw": plant.kw,
-            "element": name,
-        }
-        | ({"level_kw": list(plant.level_kw)} if plant.level_kw else {})
-        for plant, name in zip(plan, case.solver.elements(plan), strict=True)
-    ]
-
-
-def plan_table(case: Case, plan: Plan) -> pd.DataFrame:
-    """Return a plan as plan.csv holds it."""
-    table = pd.DataFrame(plan_rows(case, plan), columns=["bus", "resource", "kw"])
-    table = table.astype({"bus": str, "resource": str, "kw": float})
-    for level in range(max((len(plant.level_kw) for plant in plan), default=0)):
-        table[f"kw_level_{level + 1}"] = [plant.level_kw[level] if plant.level_kw else np.nan for plant in plan]
-    return table
 
 
 def figures(case: Case, outcome: Outcome) -> dict[str, Any]:
@@ -109,44 +90,6 @@ def _economics(case: Case, outcome: Outcome) -> tuple[dict[str, Any], pd.DataFra
     return summary, pd.DataFrame(columns).astype({"year": int})
 
 
-def state_table(case: Case, outcome: Outcome) -> pd.DataFrame:
-    """Return states.csv."""
-    solved, plan, resources = outcome.sweep, outcome.plan, case.study.resource
-    rows = slice(len(solved.status))
-    states, base = case.states.take(rows), case.base.sweep.figures[rows]
-    columns: dict[str, Any] = {"hours": case.hours_of(solved), "load": states.load}
-    columns |= {resource.name: states.output[:, i] for i, resource in enumerate(resources)}
-    figure_columns = {"loss_kw": LOSS_KW, "source_kw": SOURCE_KW, "vmin_pu": VMIN, "vmax_pu": VMAX}
-    figure_columns |= {"max_loading": LOADING, "loss_kvar": CIRCUIT_KVAR}
-    columns |= {name: solved.figures[:, column] for name, column in figure_columns.items()}
-    columns |= {"base_loss_kw": base[:, LOSS_KW], "base_source_kw": base[:, SOURCE_KW]}
-    output = outcome.power.real / np.array([plant.kw for plant in plan])
-    if not np.allclose(output, states.output[:, [plant.resource for plant in plan]]) or any(
-        case.devices[plant.resource].switched for plant in plan
-    ):
-        columns |= dict(zip(case.solver.elements(plan), output.T, strict=True))
-    if (states.year > 0).any():
-        columns["year"] = states.year
-    if (states.season != NONE).any():
-        columns["season"] = np.array(SEASONS)[states.season]
-    if (states.hour != NONE).any():
-        columns["hour"] = states.hour
-    if (states.level != NONE).any():
-        columns["level"] = states.level + 1
-    if np.isfinite(states.price).any():
-        columns["price"] = states.price
-    if outcome.operations is not None:
-        columns["tap_operations"], columns["capacitor_operations"] = outcome.operations.T
-    return pd.DataFrame(columns)[solved.solved].reset_index(drop=True)
-
-
-def _dispatch_table(case: Case, outcome: Outcome) -> pd.DataFrame:
-    assert outcome.units is not None
-    states = case.states.take(slice(len(outcome.units)))
-    units = dict(zip(case.solver.elements(outcome.plan), outcome.units.T.astype(np.int64), strict=True))
-    return pd.DataFrame({"year": states.year, "hour": states.hour, **units})
-
-
 def peak_solution(case: Case, plan: Plan, flows: bool = False) -> Snapshot | None:
     """Solve the case of check.dss, and make sure that each generator gives what was asked of it."""
     solved = None
@@ -157,12 +100,17 @@ def peak_solution(case: Case, plan: Plan, flows: bool = False) -> Snapshot | Non
     return solved
 
 
-def study_warnings(case: Case, solutions: list[Snapshot | None]) -> list[str]:
+def study_warnings(case: Case, job: str, solutions: list[Snapshot | None]) -> list[str]:
     """Return what could mislead about the model, the inputs and the base case."""
     settings = case.study.limits
     written = case.constraints.bounds
     warnings = advice.about_limits(case.network, case.base.sweep.peak, written, settings.existing == "no-worse")
-    warnings = [*case.warnings, *advice.about_model(case.solver.loaded, [s for s in solutions if s]), *warnings]
+    warnings = [
+        *likely_slips(case.study, job),
+        *case.warnings,
+        *advice.about_model(case.solver.loaded, [s for s in solutions if s]),
+        *warnings,
+    ]
     if case.selection.estimate:
         warnings.append(
             f"Loss is an estimate from {len(case.states):,} states that stand for all {len(case.timeline.states):,}, "
@@ -190,6 +138,8 @@ def _limit_findings(case: Case, outcome: Outcome) -> dict[str, list[Finding]]:
     binding += binding_caps(outcome.plan, case.caps, case.devices)
     if outcome.plan and (reverse := rules.reverse.binding(solved, 0.02 * case.peak_kw, when)):
         binding.append(reverse)
+    remaining = (rules.base.outside.excess > TOLERANCE) & (solved.outside.excess > TOLERANCE)
+    remaining &= solved.caused.excess <= TOLERANCE
     # Past both the limit and the place's own worst with no plan, and yet within its bound.
     beyond = solved.outside._replace(excess=solved.outside.excess - np.maximum(rules.base.outside.excess, 0))
     used = (beyond.excess > 5e-5) & (rules.decisive(solved).excess <= TOLERANCE)
@@ -197,8 +147,26 @@ def _limit_findings(case: Case, outcome: Outcome) -> dict[str, list[Finding]]:
     return {
         "violations": case.violations(outcome, _SHOWN_VIOLATIONS),
         "binding": binding,
+        "existing": rules.findings(solved.outside, rules.ranked(solved.outside, remaining), when),
         "allowance_used": rules.findings(beyond, rules.ranked(beyond, used), when),
     }
+
+
+def bus_table(case: Case) -> pd.DataFrame:
+    """Return buses.csv, with the buses that a regulator feeds."""
+    regulated = np.isin(np.arange(len(case.network.buses)), case.solver.influence.regulated)
+    return record.bus_table(case.network).assign(regulator=regulated.astype(np.int64))
+
+
+def _needs_control(case: Case, outcome: Outcome, quick: PlanResult, controlled: bool) -> bool | None:
+    """Say whether a plan that passes under control would fail if it gave all it could; None if it has no control."""
+    plan = outcome.plan
+    if not quick.feasible or not (controlled or any(case.devices[plant.resource].switched for plant in plan)):
+        return None
+    if np.allclose(outcome.power, power_of(plan, case.devices, available_kw(plan, case.states))):
+        return False
+    free = case.unswitched()
+    return bool(free.violations(free.assess(plan, stage="Solving the plan with no control")))
 
 
 def quick_result(case: Case, outcome: Outcome, job: str) -> PlanResult:
@@ -223,19 +191,27 @@ def quick_result(case: Case, outcome: Outcome, job: str) -> PlanResult:
     }
     tables = {"plan": plan_table(case, outcome.plan), "states": state_table(case, outcome)}
     if outcome.units is not None:
-        tables["dispatch"] = _dispatch_table(case, outcome)
+        tables["dispatch"] = dispatch_table(case, outcome)
     if case.study.economics is not None and whole:
         summary["economics"], cash_flow = _economics(case, outcome)
         if case.study.economics.price is not None:
             tables["cash_flow"] = cash_flow
-    head = {"format": FORMAT, "job": job, "answer": _answer(summary), "warnings": []}
-    return PlanResult(record.plain(head | summary), tables)
+    plain = record.plain(summary)
+    return PlanResult(record.plain({"format": FORMAT, "job": job, **verdict(plain), "warnings": []}) | plain, tables)
 
 
 def full_result(
-    case: Case, outcome: Outcome, job: str, extra: dict[str, Any] | None = None, inputs: dict[str, str] | None = None
+    case: Case,
+    outcome: Outcome,
+    job: str,
+    extra: dict[str, Any] | None = None,
+    inputs: dict[str, str] | None = None,
+    controlled: bool = False,
 ) -> PlanResult:
-    """Return the whole result. `extra` adds to the summary, or replaces parts of it; `inputs` are further hashes."""
+    """Return the whole result. `extra` adds to the summary, or replaces parts of it; `inputs` are further hashes.
+
+    `controlled` says that a controller of the user's ran the plan.
+    """
     network, plan = case.network, outcome.plan
     case.progress("Collecting the result", 0, 0)
     quick = quick_result(case, outcome, job)
@@ -250,48 +226,26 @@ def full_result(
     summary["inputs"] |= inputs or {}
     summary["check"] = after and {"loss_kw": after.loss_kw, "source_kw": after.source_kw}
     decisive = [f["place"] for name in ("binding", "violations") for f in summary["limits"][name]]
-    summary["warnings"] = study_warnings(case, [before, after])
+    summary["warnings"] = study_warnings(case, job, [before, after])
     summary["warnings"] += advice.about_default_rating(network, decisive, "this plan")
-    summary["warnings"] += [
-        f"The tap-step allowance is in use: {used['text']}. Set limits.allowance_pu = 0 to forbid that."
-        for used in summary["limits"]["allowance_used"]
-    ]
     if after is None:
         summary["warnings"].append("The case of check.dss, peak load at rated output, has no solution.")
+    scripts = {"plan.dss": plan_script(case, plan), "check.dss": check_script(case)}
+    summary["worst"], summary["readings"] = None, [asdict(reading) for reading in case.sources.readings]
+    if (deciding := deciding_state(case, outcome)) is not None:
+        scripts["worst.dss"], summary["worst"] = deciding.script, deciding.summary
+        voltages["worst_pu"], voltages["base_worst_pu"] = deciding.pu, deciding.base_pu
+        summary["warnings"] += deciding.warnings
+    if (needs_control := _needs_control(case, outcome, quick, controlled)) is not None:
+        summary["needs_control"] = needs_control
+        summary |= verdict(record.plain(summary))
     tables = {
+        "violations": violation_table(case, outcome),
         "voltages": voltages,
         "flows": record.flow_table(network, after),
-        "buses": record.bus_table(network),
+        "buses": bus_table(case),
     }
-    scripts = {"plan.dss": plan_script(case, plan), "check.dss": check_script(case)}
     summary = summary | (extra or {})
     last = ("study", "inputs", "versions")
     summary = {key: summary[key] for key in (*(k for k in summary if k not in last), *last)}
     return PlanResult(record.plain(summary), {**quick.tables, **tables}, scripts)
-
-
-def in_words(rows: list[dict[str, Any]]) -> str:
-    """Say what a plan builds."""
-    if len(rows) > 4:
-        return f"{sum(row['kw'] for row in rows):,.0f} kW at {len({row['bus'].split('.')[0] for row in rows})} buses"
-    parts = [f"{row['kw']:,.0f} kW of {row['resource']} at bus {row['bus']}" for row in rows]
-    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]])) or "no new generation"
-
-
-def _answer(summary: dict[str, Any]) -> str:
-    before, after = summary["base"]["loss_mwh"], summary["with_plan"]["loss_mwh"]
-    violations, npv = summary["limits"]["violations"], summary.get("economics", {}).get("npv")
-    text = f"With {in_words(summary['plan'])}, "
-    if not np.isfinite(after):
-        text += "no state could be solved"
-    elif summary["plan"]:
-        change = f" ({after / before - 1:+.1%})" if before > 0 else ""
-        text += f"annual loss goes from {before:,.1f} to {after:,.1f} MWh{change}"
-        text += f" and the net present value is {npv:,.0f}" if npv is not None else ""
-    else:
-        text += f"annual loss is {after:,.1f} MWh"
-    if violations:
-        return f"{text}. A limit is broken: {violations[0]['text']}."
-    if summary["with_plan"]["violation_hours"]:
-        return f"{text}. The feeder is outside its limits in some states, but only as far as no-worse allows."
-    return f"{text}, within the limits."

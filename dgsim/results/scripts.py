@@ -1,12 +1,14 @@
-"""plan.dss and check.dss: a result as plain OpenDSS, for anyone to check."""
+"""plan.dss, check.dss and worst.dss: a result as plain OpenDSS, for anyone to check."""
 
 from __future__ import annotations
 
 import math
 
+from dgsim.arrays import Complexes
 from dgsim.assess.case import Case
 from dgsim.assess.plan import Plan
 from dgsim.inputs.dss.syntax import quote
+from dgsim.states.table import States
 
 
 def plan_script(case: Case, plan: Plan) -> bytes:
@@ -15,21 +17,43 @@ def plan_script(case: Case, plan: Plan) -> bytes:
     lines.append(
         b"! OpenDSS's default tolerance is loose. To match dgsim closely, also Set tolerance=1e-7 maxiter=200."
     )
-    for plant, name in zip(plan, case.solver.elements(plan), strict=True):
-        device = case.devices[plant.resource]
-        properties = device.element.properties(plant.site, device.rated_power(plant.kw))
-        line = f"New {name} bus1={quote(plant.site.terminal())} {properties}"
-        lines.append(case.script.encode(line))
-    return b"\n".join(lines) + b"\n"
+    rated = [case.devices[plant.resource].rated_power(plant.kw) for plant in plan]
+    return b"\n".join([*lines, *map(case.script.encode, _plants(case, plan, rated))]) + b"\n"
 
 
 def check_script(case: Case) -> bytes:
     """Return check.dss: the first year's peak load, with the plan at rated output."""
-    scale, clock, _ = case.timeline.peak.conditions()[0].tolist()
-    derived = [bus for bus in case.network.buses if bus.derived]
-    head = [
+    title = [
         "! The study's peak-load case with the plan at rated output, for plain OpenDSS.",
         "! voltages.csv, flows.csv and check in result.json hold dgsim's solution of it.",
+    ]
+    return _state_script(case, title, case.timeline.peak, ["Redirect plan.dss"])
+
+
+def worst_script(case: Case, plan: Plan, state: int, power: Complexes, holding: list[str], words: str) -> bytes:
+    """Return worst.dss: one of the case's states, with each plant's power and the commands that hold the controls."""
+    title = [
+        f"! The state that is furthest past a limit, or nearest to one, for plain OpenDSS: {words}.",
+        "! worst in result.json, and worst_pu in voltages.csv, hold dgsim's solution of it.",
+        *["! The taps and capacitors are held where the study had them."] * bool(holding),
+    ]
+    plants = _plants(case, plan, power.tolist())
+    return _state_script(case, title, case.states.take(slice(state, state + 1)), [*plants, *holding])
+
+
+def _plants(case: Case, plan: Plan, power: list[complex]) -> list[str]:
+    lines = []
+    for plant, name, own in zip(plan, case.solver.elements(plan), power, strict=True):
+        properties = case.devices[plant.resource].element.properties(plant.site, own)
+        lines.append(f"New {name} bus1={quote(plant.site.terminal())} {properties}")
+    return lines
+
+
+def _state_script(case: Case, title: list[str], state: States, further: list[str]) -> bytes:
+    scale, clock, sun_kw_m2 = state.conditions()[0].tolist()
+    derived = [bus for bus in case.network.buses if bus.derived]
+    head = [
+        *title,
         "Clear",
         f"Set DefaultBaseFrequency={case.solver.loaded.default_hz:g}",
         f"Redirect {quote(case.script.master)}",
@@ -39,7 +63,8 @@ def check_script(case: Case) -> bytes:
         *case.solver.loaded.commands,
         "MakeBusList" if derived else "",
         *(f"SetkVBase bus={quote(bus.name)} kVLN={bus.kv_ln:.8g}" for bus in derived),
-        "Redirect plan.dss",
+        *further,
+        "" if math.isnan(sun_kw_m2) else f"BatchEdit PVSystem..* irradiance={sun_kw_m2:.12g}",
         f"Set loadmult={case.solver.loaded.load_mult * scale:.12g}",
         "" if math.isnan(clock) else f"Set hour={clock:.0f} sec=0",
         "Solve",

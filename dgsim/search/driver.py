@@ -19,6 +19,7 @@ from dgsim.search.evaluator import PlanEvaluator, Trial
 from dgsim.search.methods.base import Method
 from dgsim.search.options import Options
 from dgsim.search.problem import Clock, OutOfTime, Problem
+from dgsim.search.pruning import Pruned, prune
 from dgsim.search.space import Space
 from dgsim.search.surrogate.quadratic import Quadratic
 from dgsim.search.verifier import Stop, Verifier
@@ -37,10 +38,11 @@ METHODS = {
 class Found:
     """What a search found."""
 
-    winner: Trial | None  # with its outcome; None if no plan is feasible
+    best: Pruned | None  # None if no plan is feasible
+    winner: Trial | None  # before it was pruned, with its value on the same states as the runners-up
     closest: Outcome | None  # then, the plan that came nearest
     rejected: Plan | None  # if nothing is best, a plan that would have been better but for a limit
-    runners_up: list[Trial]  # the best at other sites, with values on the same states as the winner's
+    runners_up: list[Trial]  # the best at other sites
     left_out: str
     timed_out: bool
     bound: float | None
@@ -63,6 +65,7 @@ def search(
     module, name = METHODS[settings.method]
     kind: type[Method] = getattr(import_module(f"dgsim.search.methods.{module}"), name)
     kind.check(whole)
+    warnings += case.objective.warnings() if own_objective is None else ()
     _ = case.constraints  # the base case is set-up, not search
     clock, flows = Clock(settings.time_limit_s), case.solver.power_flows
     problem = kind.narrow(whole)
@@ -73,6 +76,9 @@ def search(
     except OutOfTime:
         timed_out = True
     winner = verifier.winner(method.search_again)
+
+    with clock.lifted():
+        best = prune(method.evaluator, winner.outcome) if winner and winner.outcome else None
 
     coverage, space = method.covered(), problem.space
     left_out = f"the time limit of {settings.time_limit_s:g} s was reached" if timed_out else coverage.left_out
@@ -87,10 +93,11 @@ def search(
             "bounds it. Set the resource's max_kw, or give the lines their ratings."
         )
     return Found(
+        best,
         winner,
         case.assess(coverage.closest) if winner is None else None,
-        _in_the_way(method.evaluator) if winner is not None and not winner.plan else None,
-        _runners_up(method.evaluator, winner),
+        _in_the_way(method.evaluator) if best is not None and not best.outcome.plan else None,
+        _runners_up(method.evaluator, winner, best.outcome.plan) if winner and best else [],
         left_out,
         timed_out or verifier.stopped is Stop.TIME_LIMIT,
         None if screened else coverage.bound,
@@ -126,11 +133,10 @@ def _in_the_way(evaluator: PlanEvaluator) -> Plan | None:
     return few.plan(best, sizes[best]) or None if gain.min() < 0 else None
 
 
-def _runners_up(evaluator: PlanEvaluator, winner: Trial | None) -> list[Trial]:
-    if winner is None:
-        return []
-    by_sites = {frozenset(plant.site.bus for plant in winner.plan): winner}
+def _runners_up(evaluator: PlanEvaluator, winner: Trial, pruned: Plan) -> list[Trial]:
+    found, seen = [], {frozenset(plant.site.bus for plant in plan) for plan in ((), winner.plan, pruned)}
     for trial in evaluator.ranked():
-        if trial.plan and len(by_sites) <= evaluator.options.runners_up:
-            by_sites.setdefault(frozenset(plant.site.bus for plant in trial.plan), trial)
-    return list(by_sites.values())[1:]
+        if (buses := frozenset(plant.site.bus for plant in trial.plan)) not in seen:
+            seen.add(buses)
+            found.append(trial)
+    return found[: evaluator.options.runners_up]

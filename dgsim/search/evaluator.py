@@ -44,6 +44,7 @@ class Trial:
 class PlanEvaluator:
     """Tries plans on the active set, and remembers them. Subclasses try them in other ways."""
 
+    has_surrogate = True  # the quadratic surrogate describes the values of its trials
     tries_every_state = False  # so that a trial's value is the plan's own
 
     def __init__(self, problem: Problem, clock: Clock, active: ActiveSet | None = None) -> None:
@@ -75,9 +76,9 @@ class PlanEvaluator:
         return ""
 
     @property
-    def resolution(self) -> float:
-        """The least difference between two values that is not the solver's noise."""
-        return self.options.equal_share * self.active.loss_value
+    def scale(self) -> float:
+        """What the base case's loss is worth in the objective, and so what its noise is a share of."""
+        return self.active.loss_value
 
     def trial(self, plan: Plan) -> Trial:
         """Return how a plan fares."""
@@ -124,9 +125,9 @@ class PlanEvaluator:
         best = self.best()
         return math.inf if best is None else best.value
 
-    def final_value(self, trial: Trial, outcome: Outcome) -> float:
+    def final_value(self, outcome: Outcome) -> float:
         """Return the objective of a plan that has been solved in every state."""
-        return self.case.value(trial.plan, outcome.sweep)
+        return self.case.value(outcome.plan, outcome.sweep)
 
     def take_in(self, plan: Plan, solved: Sweep, failures: int, repeated: bool) -> None:
         """Change the active set so that a plan which failed in a sweep, and its like, fail here too."""

@@ -58,7 +58,14 @@ class Options:
     rival_share: float = 5e-3  # of the loss: so is one this near, if tap steps show in that error
     rivals: BySteps[int] = BySteps(3, 40)  # the most, within half the budget
     equal_share: float = 1e-6  # of the loss: values this near differ only by the solver's tolerance
+    equal_if_stepped: float = 1e-4  # of the plan's loss, where taps add noise of their own
     sliver: float = 2e-3  # of the peak load: a plan this small fits only inside a limit's tolerance
+    least_gain: BySteps[float] = BySteps(1e-4, 5e-4)  # of the loss, or of its own energy: what a plant must earn
+    tap_noise: float = 0.005  # of the loss: the most that a plant gains by chance, where the controls carry over
+    contribution_budget: float = 2.5  # for solving the plan without each plant; past it, the surrogate estimates
+    pruning_rounds: int = 4
+    remedy_budget: float = 10  # for searching again under changed keys, when nothing can be built
+    remedy_trials: int = 60  # what such a search is taken to cost, beside its sweep
     runners_up: int = 5  # as many as a planner would read
     probed_buses: int = 200  # when nothing is built, the most that are asked what stands in the way
     probe_size: float = 0.01  # of the peak load: the plant that asks

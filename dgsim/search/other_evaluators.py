@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from dgsim.arrays import Floats
@@ -45,14 +47,18 @@ class OwnObjectiveEvaluator(PlanEvaluator):
 
     tries_every_state = True
     caveat = ""
-    resolution = 0.0  # its units are unknown
+    scale = 0.0  # its units are unknown
+    has_surrogate = False
     _cap_weight = 1.0
 
     def try_no_plan(self) -> None:
         """The user's function need not be defined for it."""
 
-    def final_value(self, trial: Trial, outcome: Outcome) -> float:
-        return trial.value
+    def final_value(self, outcome: Outcome) -> float:
+        assert self.problem.own_objective is not None
+        if outcome.plan in self.trials:
+            return self.trials[outcome.plan].value
+        return self.problem.own_objective(outcome) if outcome.plan else math.nan
 
     def _solve(self, trial: Trial) -> None:
         assert self.problem.own_objective is not None
@@ -68,6 +74,7 @@ class DispatchEvaluator(PlanEvaluator):
     """Tries each plan with its turbines dispatched, on every day or on some that stand for all."""
 
     caveat = ""
+    has_surrogate = False
 
     def __init__(self, problem: Problem, clock: Clock) -> None:
         case, options = problem.case, problem.options

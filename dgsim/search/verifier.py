@@ -9,6 +9,7 @@ from enum import Enum
 import numpy as np
 
 from dgsim.assess.constraints.bounds import TOLERANCE
+from dgsim.assess.plan import total_kw
 from dgsim.engine.figures import EXCESS
 from dgsim.search.evaluator import PlanEvaluator, Trial
 from dgsim.search.problem import OutOfTime
@@ -43,7 +44,7 @@ class Verifier:
         winner = self._first_to_hold(search_again)
         if winner is not None and self._is_noise(winner) and self.confirm(evaluator.trials[()]):
             return evaluator.trials[()]
-        return winner
+        return winner and self._smallest_equal(winner)
 
     def confirm(self, trial: Trial) -> bool:
         """Solve a plan in every state. If it fails, the evaluator takes that in."""
@@ -91,7 +92,7 @@ class Verifier:
         """Let all the states decide between plans that the active set can hardly tell apart."""
         evaluator, options, loss_value = self._evaluator, self._options, self._evaluator.active.loss_value
         if len(evaluator.active.states) < len(self._case.states) and winner.outcome is not None:
-            error = abs(evaluator.final_value(winner, winner.outcome) - winner.value)
+            error = abs(evaluator.final_value(winner.outcome) - winner.value)
             non_smooth = self._case.network.steps and error > options.equal_share / 10 * loss_value
             margin = max(options.rival_errors * error, loss_value * options.rival_share * non_smooth)
             most = min(options.budget // 2 // evaluator.sweep_effort, options.rivals.on(non_smooth))
@@ -99,8 +100,23 @@ class Verifier:
             for trial in [trial for trial in rivals if trial is not winner][:most]:
                 if not evaluator.clock.has_run_out:
                     self.confirm(trial)
-        confirmed = [(evaluator.final_value(t, t.outcome), t) for t in evaluator.ranked() if t.outcome is not None]
+        confirmed = [(evaluator.final_value(t.outcome), t) for t in evaluator.ranked() if t.outcome is not None]
         return min(confirmed, key=lambda pair: pair[0])[1]
+
+    def _smallest_equal(self, winner: Trial) -> Trial:
+        """Of the plans whose values differ only by noise, return the one with the fewest kW."""
+        evaluator, options, case = self._evaluator, self._options, self._case
+        assert winner.outcome is not None
+        share = options.equal_share
+        if case.network.steps and (base_mwh := case.loss_mwh(case.base.sweep)) > 0:
+            share = options.equal_if_stepped * case.loss_mwh(winner.outcome.sweep) / base_mwh
+        equal, best = share * evaluator.scale, evaluator.final_value(winner.outcome)
+        less_kw = (1 - options.sliver) * total_kw(winner.plan)
+        smaller = [t for t in evaluator.ranked() if t.value <= winner.value + equal and total_kw(t.plan) < less_kw]
+        for trial in sorted(smaller, key=lambda trial: total_kw(trial.plan))[: options.rivals.smooth]:
+            if self.confirm(trial) and trial.outcome and evaluator.final_value(trial.outcome) <= best + equal:
+                return trial
+        return winner
 
     def _is_noise(self, winner: Trial) -> bool:
         """Say whether a plan beats nothing only by the solver's noise, or by a sliver within a limit's tolerance."""
@@ -108,5 +124,5 @@ class Verifier:
         if not winner.plan or nothing is None or not nothing.feasible:
             return False
         least_kw = min(self._options.sliver * space.scale_kw, space.upper.min() / 2)
-        sliver = sum(plant.kw for plant in winner.plan) < least_kw and not space.discrete.any()
-        return sliver or abs(nothing.value - winner.value) < self._evaluator.resolution
+        sliver = total_kw(winner.plan) < least_kw and not space.discrete.any()
+        return sliver or abs(nothing.value - winner.value) < self._options.equal_share * self._evaluator.scale

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
+from datetime import date, timedelta
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from dgsim.arrays import Floats, Ints
 
 HOURS_PER_YEAR = 8760
 SEASONS = ("winter", "spring", "summer", "fall")
+_MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 EVERY_YEAR = 0
 NONE = -1
 
@@ -57,14 +59,15 @@ class States:
         return bool(np.ptp(first) > 0 and abs(np.corrcoef(total, first)[0, 1]) > 0.95)
 
     def describe(self, row: int, names: list[str]) -> str:
-        """Say in words which state a row is."""
+        """Say in words which state a row is. Load is a share of the model's, and each output of nameplate."""
         when = []
         if self.year[row] != EVERY_YEAR and self.year.max() > 1:
             when.append(f"year {self.year[row]}")
         if self.hour[row] != NONE and self.hour.max() >= 24:
-            when.append(f"hour {self.hour[row]} of the year")
+            day = date(2001, 1, 1) + timedelta(days=int(self.hour[row]) // 24)
+            when.append(f"{self.hour[row] % 24:02d}:00 on {day.day} {_MONTHS[day.month - 1]}")
         elif self.hour[row] != NONE:
-            season = f"{SEASONS[self.season[row]]} " if self.season[row] != NONE else ""
-            when.append(f"{season}{self.hour[row]:02d}:00")
-        outputs = [f"{name} {output:.2f}" for name, output in zip(names, self.output[row], strict=False)]
-        return ", ".join([*when, f"load {self.load[row]:.3f}", *outputs])
+            season = f" in {SEASONS[self.season[row]]}" if self.season[row] != NONE else ""
+            when.append(f"{self.hour[row]:02d}:00{season}")
+        outputs = [f"{name} at {output:.0%}" for name, output in zip(names, self.output[row], strict=False)]
+        return ", ".join([*when, f"load at {self.load[row]:.0%}", *outputs])

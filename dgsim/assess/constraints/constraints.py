@@ -54,17 +54,20 @@ class Constraints:
         assert self.base.near is not None
         return self.bounds.written[constraints] + self.base.near.at(states, constraints, -np.inf)
 
-    def binding(self, solved: Sweep) -> Ints:
-        """Return the constraints at their bound that the plan took there, from either side."""
+    def binding(self, solved: Sweep, within_pu: float = NEAR_PU) -> Ints:
+        """Return the constraints near their bound that the plan took there, from either side, the nearest first."""
         worst = self.decisive(solved)
-        near = self.ranked(worst, (worst.excess * self.bounds.weights > -NEAR_PU) & (worst.excess <= TOLERANCE))
+        near = self.ranked(worst, (worst.excess * self.bounds.weights > -within_pu) & (worst.excess <= TOLERANCE))
         cured = (self.base.outside.excess[near] > TOLERANCE) & (not self.bounds.no_worse)
         return near[(worst.value[near] > self.base_value(worst.state[near], near) + TOLERANCE) | cured]
 
     def violations(self, plan: Plan, solved: Sweep, when: When, most: int = 1) -> list[Finding]:
         """Return what a plan breaks: for each kind of limit, the `most` worst places."""
         failed, hours = self.unsolved(solved), self.hours[self.unsolved(solved)].sum()
-        found = [Finding("convergence", FAILURES[solved.status[s]], len(failed), 0, when(s), hours) for s in failed[:1]]
+        found = [
+            Finding("convergence", FAILURES[solved.status[s]], len(failed), 0, when(s), hours, index=int(s))
+            for s in failed[:1]
+        ]
         found += self.findings(self.decisive(solved), self.broken(solved), when, most)
         if len(self.reverse.surplus(solved)):
             found.append(self.reverse.finding(solved, when))
@@ -89,6 +92,7 @@ class Constraints:
                         float(worst.hours[constraint]),
                         float(limit.sign * self.bounds.written[constraint]),
                         limit.sign * base if base > -np.inf else None,
+                        int(worst.state[constraint]),
                     )
                 )
         return found

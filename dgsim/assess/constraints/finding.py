@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
+
+from dgsim import schema
 
 
 @dataclass(frozen=True)
@@ -17,10 +19,21 @@ class Finding:
     hours: float | None = None  # a year, past the bound
     written: float | None = None  # the limit that the study gives, where the bound may differ from it
     base: float | None = None  # the value in the same state with no plan, if that was near the limit
+    index: int | None = None  # of the state, among the case's
 
-    def as_record(self) -> dict[str, object]:
+    def as_record(self) -> schema.Finding:
         """Return it as result.json holds it."""
-        return asdict(self) | {"text": str(self)}
+        return {
+            "limit": self.limit,
+            "place": self.place,
+            "value": self.value,
+            "bound": self.bound,
+            "state": self.state,
+            "text": str(self),
+            "hours": self.hours,
+            "written": self.written,
+            "base": self.base,
+        }
 
     def __str__(self) -> str:
         if self.limit == "convergence":

@@ -22,7 +22,7 @@ class ReverseHours:
         self._states = states
         self._base_kw = np.nan_to_num(base.figures[:, SOURCE_KW], nan=np.inf)
         self._hourly = study.states.method == "hourly"
-        self.limited = limit is not None
+        self._limit, self.limited = limit, limit is not None
         self.allowed = np.full(len(self._hours(base)), 24.0 if limit is None else limit)
         if study.limits.existing == "no-worse":
             self.allowed = np.maximum(self.allowed, self._hours(base))
@@ -73,8 +73,10 @@ class ReverseHours:
         day = int(np.argmax(hours - self.allowed[: len(hours)]))
         states = slice(24 * day, 24 * day + 24) if self._hourly else slice(0, None)
         deepest = states.start + int(np.nan_to_num(sweep.figures[states, SOURCE_KW], nan=np.inf).argmin())
+        reached, allowed = float(hours[day]), float(self.allowed[day])
+        spent = float(self._states.hours[: len(sweep.status)] @ self._reversed(sweep))
         return Finding(
-            "max_reverse_hours", "the source", float(hours[day]), float(self.allowed[day]), describe(deepest)
+            "max_reverse_hours", "the source", reached, allowed, describe(deepest), spent, self._limit, index=deepest
         )
 
     def binding(self, sweep: Sweep, near_kw: float, describe: Callable[[int], str]) -> Finding | None:

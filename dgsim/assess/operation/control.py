@@ -262,8 +262,11 @@ def _obey(machine: Machine, available_kw: float, setting: Setting) -> tuple[comp
         raise InputError(f"{machine.element} can give 0 to {most:,.3f} kW in this hour, not {kw:,.3f}.")
     rating_kva = machine.kw * math.hypot(1, machine.kvar_per_kw)
     kvar = kw * machine.kvar_per_kw if setting.kvar is None else setting.kvar
-    if setting.kvar is not None and abs(kvar) > rating_kva:
-        raise InputError(f"{machine.element} is rated {rating_kva:,.1f} kVA, so it cannot give {kvar:,.1f} kvar.")
+    if setting.kvar is not None and math.hypot(kw, kvar) > rating_kva * (1 + 1e-6):
+        raise InputError(
+            f"{machine.element} is rated {rating_kva:,.1f} kVA, so it cannot give {kw:,.1f} kW and {kvar:,.1f} kvar "
+            "together. Ask for less of either. The rating is its nameplate kW over the resource's power_factor."
+        )
     stopped = setting.units is None and setting.kw == 0 and not kvar
     return complex(min(kw, most), kvar), 0.0 if stopped else float(units)
 

@@ -45,7 +45,7 @@ class LimitsSection(Section):
     )
     ignore: Annotated[tuple[Annotated[str, BeforeValidator(bus_text)], ...], BeforeValidator(as_tuple)] = Field(
         default=(),
-        description='Buses, nodes and elements at which no limit applies, such as `["Transformer.shop", "b7", "b8.2"]`.',
+        description='Buses, nodes and elements where no limit applies, such as `["Transformer.shop", "b7", "b8.2"]`.',
     )
     max_bus_kw: NonNegative | None = Field(
         default=None, description="The most nameplate kW at one bus, over all resources."

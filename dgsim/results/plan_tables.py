@@ -1,0 +1,117 @@
+"""A solved plan as tables."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dgsim import schema
+from dgsim.assess.case import Case
+from dgsim.assess.constraints.bounds import TOLERANCE
+from dgsim.assess.constraints.finding import Finding
+from dgsim.assess.plan import Plan
+from dgsim.assess.solver import Outcome
+from dgsim.engine.figures import CIRCUIT_KVAR, LOADING, LOSS_KW, SOURCE_KW, VMAX, VMIN, Worst
+from dgsim.states.table import NONE, SEASONS
+
+_VIOLATION_COLUMNS = {
+    **dict.fromkeys(("cause", "limit", "place", "bus"), str),
+    **dict.fromkeys(("value", "bound", "hours"), float),
+    "state": str,
+    **dict.fromkeys(("base_value", "base_worst", "base_hours"), float),
+}
+
+
+def plan_rows(case: Case, plan: Plan) -> list[schema.Plant]:
+    """Return a plan as result.json holds it."""
+    rows: list[schema.Plant] = []
+    for plant, name in zip(plan, case.solver.elements(plan), strict=True):
+        rows.append(
+            {"bus": plant.site.label, "resource": case.devices[plant.resource].name, "kw": plant.kw, "element": name}
+        )
+        if plant.level_kw:
+            rows[-1]["level_kw"] = list(plant.level_kw)
+    return rows
+
+
+def plan_table(case: Case, plan: Plan) -> pd.DataFrame:
+    """Return a plan as plan.csv holds it."""
+    table = pd.DataFrame(plan_rows(case, plan), columns=["bus", "resource", "kw"])
+    table = table.astype({"bus": str, "resource": str, "kw": float})
+    for level in range(max((len(plant.level_kw) for plant in plan), default=0)):
+        table[f"kw_level_{level + 1}"] = [plant.level_kw[level] if plant.level_kw else np.nan for plant in plan]
+    return table
+
+
+def state_table(case: Case, outcome: Outcome) -> pd.DataFrame:
+    """Return states.csv."""
+    solved, plan, resources = outcome.sweep, outcome.plan, case.study.resource
+    rows = slice(len(solved.status))
+    states, base = case.states.take(rows), case.base.sweep.figures[rows]
+    columns: dict[str, Any] = {"hours": case.hours_of(solved), "load": states.load}
+    columns |= {resource.name: states.output[:, i] for i, resource in enumerate(resources)}
+    figure_columns = {"loss_kw": LOSS_KW, "source_kw": SOURCE_KW, "vmin_pu": VMIN, "vmax_pu": VMAX}
+    figure_columns |= {"max_loading": LOADING, "loss_kvar": CIRCUIT_KVAR}
+    columns |= {name: solved.figures[:, column] for name, column in figure_columns.items()}
+    columns |= {"base_loss_kw": base[:, LOSS_KW], "base_source_kw": base[:, SOURCE_KW]}
+    output = outcome.power.real / np.array([plant.kw for plant in plan])
+    if not np.allclose(output, states.output[:, [plant.resource for plant in plan]]) or any(
+        case.devices[plant.resource].switched for plant in plan
+    ):
+        columns |= dict(zip(case.solver.elements(plan), output.T, strict=True))
+    if (states.year > 0).any():
+        columns["year"] = states.year
+    if (states.season != NONE).any():
+        columns["season"] = np.array(SEASONS)[states.season]
+    if (states.hour != NONE).any():
+        columns["hour"] = states.hour
+    if (states.level != NONE).any():
+        columns["level"] = states.level + 1
+    if np.isfinite(states.price).any():
+        columns["price"] = states.price
+    if outcome.operations is not None:
+        columns["tap_operations"], columns["capacitor_operations"] = outcome.operations.T
+    return pd.DataFrame(columns)[solved.solved].reset_index(drop=True)
+
+
+def dispatch_table(case: Case, outcome: Outcome) -> pd.DataFrame:
+    assert outcome.units is not None
+    states = case.states.take(slice(len(outcome.units)))
+    units = dict(zip(case.solver.elements(outcome.plan), outcome.units.T.astype(np.int64), strict=True))
+    return pd.DataFrame({"year": states.year, "hour": states.hour, **units})
+
+
+def violation_table(case: Case, outcome: Outcome) -> pd.DataFrame:
+    """Return violations.csv: every place that is outside a limit with the plan, and whose doing that is."""
+    rules, solved, when = case.constraints, outcome.sweep, case.when(outcome.plan)
+    network, base = case.network, case.base.sweep.outside
+    caused, before = solved.caused.excess > TOLERANCE, base.excess > TOLERANCE
+    outside = solved.outside.excess > TOLERANCE
+    fed = {branch.name: network.buses[branch.buses[1]].name for branch in network.branches}
+
+    def row(cause: str, found: Finding, *of_base: float) -> tuple[Any, ...]:
+        bus = found.place.removeprefix("bus ").partition(".")[0]
+        bus = fed.get(found.place, bus if bus in network.bus_index else "")
+        figures = found.value, found.bound, found.hours
+        return cause, found.limit, found.place, bus, *figures, found.state, found.base, *(of_base or (None, None))
+
+    def rows(cause: str, worst: Worst, among: Any) -> list[tuple[Any, ...]]:
+        chosen = rules.ranked(worst, among)
+        findings = zip(chosen.tolist(), rules.findings(worst, chosen, when, None), strict=True)
+        return [
+            row(cause, found, rules.bounds.locate(i)[0].sign * base.value[i], base.hours[i]) for i, found in findings
+        ]
+
+    of_feeder = {limit.key for limit in rules.bounds.limits}
+    others = [
+        row("plan" if outcome.plan else "existing", f) for f in case.violations(outcome) if f.limit not in of_feeder
+    ]
+    table = [
+        *rows("plan", solved.caused, caused),
+        *others,
+        *rows("existing", solved.outside, outside & before),
+        *rows("allowance", solved.outside, outside & ~before & ~caused),
+    ]
+    return pd.DataFrame(table, columns=list(_VIOLATION_COLUMNS)).astype(_VIOLATION_COLUMNS)

@@ -1,0 +1,65 @@
+"""A plan's answer in words: PASS or FAIL first, then what, where, when, by how much and for how long."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from dgsim.schema import PlanSummary
+from dgsim.words import bound_words, breach_words, hours_words, limit_words, listed, plan_words
+
+
+def answer_of(headline: str, *sentences: str) -> dict[str, str]:
+    """Return a summary's `headline` and `answer`."""
+    return {"answer": " ".join(filter(None, (headline, *sentences))), "headline": headline}
+
+
+def verdict(summary: PlanSummary) -> dict[str, str]:
+    """Return the `headline` and `answer` of a solved plan."""
+    plan, limits = plan_words(summary["plan"]), summary["limits"]
+    if limits["violations"]:
+        first, *others = limits["violations"]
+        kinds = dict.fromkeys(limit_words(found["limit"]) for found in others if found["limit"] != first["limit"])
+        also = f"It also fails for {listed(list(kinds))}." if kinds else ""
+        return answer_of(f"FAIL: with {plan}, {breach_words(first)}.", bound_words(first), also, *effect(summary))
+    if not summary["with_plan"]["violation_hours"]:
+        return answer_of(f"PASS: with {plan}, the feeder keeps every limit.", *effect(summary))
+    if not summary["plan"]:
+        return answer_of("PASS: nothing is built, so nothing is made worse.", *effect(summary))
+    return answer_of(f"PASS: with {plan}, the plan causes no violation of its own.", *effect(summary))
+
+
+def effect(summary: PlanSummary) -> Iterator[str]:
+    """Yield sentences on what the plan does to the loss, what it gives up, and what was wrong already."""
+    before, after = summary["base"], summary["with_plan"]
+    was, now, npv = before["loss_mwh"], after["loss_mwh"], summary.get("economics", {}).get("npv")
+    if now is None or was is None:
+        yield "No state could be solved."
+        return
+    digits = 1 if max(was, now) >= 10 else 3
+    if summary["plan"]:
+        change = f" ({now / was - 1:+.1%})" if was > 0 else ""
+        money = f", and the net present value is {npv:,.0f}" if npv is not None else ""
+        yield f"Annual loss goes from {was:,.{digits}f} to {now:,.{digits}f} MWh{change}{money}."
+    else:
+        yield f"Annual loss is {now:,.{digits}f} MWh."
+    available = after["generation_mwh"] + after["curtailed_mwh"]
+    if after["curtailed_mwh"] > 1e-5 * available:
+        share = after["curtailed_mwh"] / available
+        yield f"{after['curtailed_mwh']:,.1f} MWh a year is curtailed, or {share:.1%} of what the plan could give."
+    if summary.get("needs_control"):
+        yield "The pass depends on its controller: with every plant giving all that it can, the plan fails."
+    if after["violation_hours"] and not summary["limits"]["violations"]:
+        yield _already(summary)
+
+
+def _already(summary: PlanSummary) -> str:
+    was, now = summary["base"]["violation_hours"], summary["with_plan"]["violation_hours"]
+    remaining = summary["limits"].get("existing", [])
+    text = f"With no plan the feeder is already outside its limits {hours_words(was)}" if was else ""
+    if summary["plan"] and was:
+        text += f", and with it {hours_words(now)}"
+    if remaining:
+        return f"{text}. At the worst, {breach_words({**remaining[0], 'hours': None})}."
+    if was:
+        return f"{text}, by no more than is allowed for the steps of taps and capacitors."
+    return f"The feeder is outside its limits {hours_words(now)}, but only as far as the steps of its controls explain."

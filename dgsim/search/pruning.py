@@ -1,0 +1,99 @@
+"""Making every plant earn its place: what the objective would lose without each, and dropping those that add noise.
+
+A smaller plan is accepted only as any other is: solved in every state, with no violation.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dgsim.arrays import Floats
+from dgsim.assess.constraints.caps import broken_caps
+from dgsim.assess.plan import Plan, Plant
+from dgsim.assess.solver import Outcome
+from dgsim.search.evaluator import PlanEvaluator
+from dgsim.search.surrogate.quadratic import Quadratic
+
+
+class Contribution(NamedTuple):
+    """What would be lost without one plant, with the others unchanged."""
+
+    gain: float  # in the objective's units
+    needed: bool  # without it a limit is broken
+    estimate: bool  # from the surrogate, not from OpenDSS
+
+
+class Pruned(NamedTuple):
+    """A plan in which each plant earns its place."""
+
+    outcome: Outcome
+    value: float  # of the objective, over all the states
+    contributions: list[Contribution]  # of each of its plants
+    dropped: Plan
+
+
+def prune(evaluator: PlanEvaluator, outcome: Outcome) -> Pruned:
+    """Drop the plants of an accepted plan whose gain is noise."""
+    first, options = outcome, evaluator.options
+    for remaining in reversed(range(options.pruning_rounds)):
+        contributions, smooth = _contributions(evaluator, outcome)
+        smaller = _without_noise(evaluator, outcome, contributions, smooth) if remaining else None
+        if smaller is None:
+            break
+        outcome = smaller
+    return Pruned(outcome, evaluator.final_value(outcome), contributions, _without(first.plan, outcome.plan))
+
+
+def _without(plan: Plan, plants: tuple[Plant, ...]) -> Plan:
+    return tuple(plant for plant in plan if plant not in plants)
+
+
+def _contributions(evaluator: PlanEvaluator, outcome: Outcome) -> tuple[list[Contribution], Floats]:
+    """Return each plant's contribution, and its gain if the regulators moved smoothly; inf where that is not known."""
+    case, options, plan = evaluator.case, evaluator.options, outcome.plan
+    effort = max(evaluator.sweep_effort, evaluator.plan_effort)
+    solved = len(plan) < 2 or len(plan) * effort <= options.contribution_budget * options.budget
+    solved = solved or not evaluator.has_surrogate
+    smooth = np.full(len(plan), np.inf)
+    if plan and evaluator.has_surrogate and (case.network.steps or not solved):
+        space = evaluator.problem.space.within(evaluator.problem.space.buses_of(plan))
+        model, x = Quadratic(evaluator, space, plan), space.vector(plan)
+        smooth = np.array([model.value(x - space.vector((plant,))) for plant in plan]) - model.value(x)
+    contributions, value = [], evaluator.final_value(outcome)
+    for plant, estimate in zip(plan, smooth.tolist(), strict=True):
+        rest = _without(plan, (plant,))
+        if solved:
+            other = case.assess(rest, stage="Solving the plan without each plant")
+            contributions.append(
+                Contribution(evaluator.final_value(other) - value, bool(case.violations(other)), False)
+            )
+        else:
+            contributions.append(Contribution(estimate, bool(broken_caps(rest, case.caps)), True))
+    return contributions, smooth
+
+
+def _without_noise(
+    evaluator: PlanEvaluator, outcome: Outcome, contributions: list[Contribution], smooth: Floats
+) -> Outcome | None:
+    """Return the plan without some plants that earn nothing, or None if it needs them all."""
+    case, options, plan = evaluator.case, evaluator.options, outcome.plan
+    share, loss_mwh = options.least_gain.on(case.network.steps), case.loss_mwh(case.base.sweep)
+    # A small plant cannot save much, so it is held only to a share of its own energy.
+    energy_mwh = case.hours_of(outcome.sweep) @ outcome.power.real / 1000
+    least = evaluator.scale * np.maximum(share * np.minimum(energy_mwh / max(loss_mwh, 1e-12), 1), options.equal_share)
+    # What a plant gains only by where a tap lands is no gain.
+    chance = options.tap_noise if case.solver.carries_controls else options.model_error.stepped
+    chance *= evaluator.scale * case.network.steps
+    gains = np.array([math.inf if each.needed else each.gain for each in contributions])
+    idle = np.flatnonzero((gains <= least) | ((smooth <= least) & (gains <= chance)))
+    idle = idle[np.argsort(gains[idle], kind="stable")]
+    while len(idle):
+        other = case.assess(_without(plan, tuple(plan[i] for i in idle)), stage="Solving the plan without each plant")
+        allowed = share * evaluator.scale + chance * bool((smooth[idle] <= least[idle]).all())
+        if not case.violations(other) and evaluator.final_value(other) - evaluator.final_value(outcome) <= allowed:
+            return other
+        idle = idle[: len(idle) // 2]
+    return None
