@@ -60,7 +60,7 @@ class LimitsEcho(TypedDict):
     vmax_pu: float
     max_loading: float  # a share of the normal rating
     existing: str  # "no-worse" or "strict"
-    allowance_pu: float  # for a tap's step
+    allowance_pu: NotRequired[float]  # as it applied on the feeder; a table of studies has it only if it was set
     lv_vmin_pu: NotRequired[float]  # under 1 kV
     lv_vmax_pu: NotRequired[float]
     ignore: NotRequired[list[str]]  # buses, nodes and elements

@@ -42,7 +42,8 @@ def kw_down(kw: float) -> str:
 
 def headline_of(summary: Summary) -> str:
     """Return the start of a result's answer, which is all of it unless the result is a plan's."""
-    return str(summary.get("headline", summary["answer"]))
+    headline = str(summary.get("headline", ""))
+    return headline if headline and summary["answer"].startswith(headline) else summary["answer"]
 
 
 def plan_words(plan: Sequence[Plant]) -> str:

@@ -53,11 +53,13 @@ def test_run_then_evaluate_its_plan(command, study, tmp_path):
 
 def test_the_answer_no_is_status_1_with_the_result_written(command, study, tmp_path):
     done = command("run", study('[limits]\nexisting = "strict"\nmax_total_kw = 100'), "--out", "no")
-    assert done.returncode == 1 and "vmin_pu at" in done.stdout
+    assert done.returncode == 1 and done.stdout.startswith("FAIL. No feasible plan")
     assert not dgsim.load_result(tmp_path / "no").feasible
     (tmp_path / "plan.csv").write_text("bus;resource;kw\n18;bio;4000,5\n")
     done = command("evaluate", study(), "--plan", "plan.csv", "--out", "no")
-    assert done.returncode == 1 and "vmax_pu at 18." in done.stdout
+    assert done.returncode == 1 and done.stdout.startswith(
+        "FAIL: with 4,000 kW of bio at bus 18, the voltage at bus 18"
+    )
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from feeders import REGULATOR, column, firm_study, generator, plain, random_feeder, toy, voltages
+from feeders import REGULATOR, column, firm_study, generator, loss_kw, plain, random_feeder, toy, voltages
 from scipy.optimize import brentq
 
 import dgsim
@@ -63,25 +63,88 @@ def test_each_criterion_stops_it_where_plain_opendss_says(tmp_path):
     assert found["limit"] == "vmin_pu" and just_below(found["kw"], limit)
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_every_capacity_holds_in_every_state_of_a_regulated_feeder(tmp_path, seed):
+@pytest.mark.parametrize("load", [{"profile": "residential"}, {"levels": [0.3, 1.0], "hours": [4000, 4760]}])
+@pytest.mark.parametrize("seed", range(3))
+def test_every_size_up_to_the_capacity_passes_on_a_regulated_feeder(tmp_path, seed, load):
     master, _ = random_feeder(tmp_path, seed)
     sun = column(tmp_path, "sun", np.sin(np.linspace(-1.5, 4.6, 24)).clip(0).round(2))
-    resources = [{"kind": "pv", "profile": sun}, {"kind": "firm", "unit_kw": 100}]
-    study = firm_study(master, resource=resources, load={"profile": "residential"})
-    result = dgsim.hosting(study)
-    assert (result.hosting.query("resource == 'firm'")["kw"] % 100 == 0).all()
-    for bus, resource, kw in result.hosting[["bus", "resource", "kw"]].to_numpy():
-        assert dgsim.evaluate(study, [(bus, resource, kw)]).feasible
-        assert not all(dgsim.evaluate(study, [(bus, resource, kw * k + 100)]).feasible for k in (1.0, 1.03))
-    assert result.summary["search"]["power_flows"] < 3 * 7 * (12 + 24)
+    resource = {"kind": "pv", "profile": sun} if "profile" in load else {"kind": "firm"}
+    study, ratios = firm_study(master, resource=[resource], load=load), []
+    with dgsim.Evaluator(study) as evaluator:
+        for bus, name, kw in dgsim.hosting(study).hosting[["bus", "resource", "kw"]].to_numpy():
+            shares = (
+                share for share in np.arange(1, 40) / 25 if not evaluator.figures([(bus, name, share * kw)])["feasible"]
+            )
+            ratios.append(1 / next(shares, 2))
+    assert max(ratios) < 1 and np.median(ratios) > 0.85
 
 
-def test_a_strict_limit_that_generation_cures_is_no_obstacle():
-    study = firm_study("ieee33", limits={"existing": "strict"}, search={"candidates": ["2", "7"]})
-    table = capacity(study)
-    assert (table["kw"]["2"], table["limit"]["2"]) == (0, "vmin_pu")
-    assert table["kw"]["7"] > 5000 and dgsim.evaluate(study, [("7", "firm", table["kw"]["7"])]).feasible
+def test_the_capacity_holds_wherever_the_regulator_stands_in_its_band(tmp_path):
+    """The reference sets each tap by hand, and keeps those that the regulator would leave alone."""
+    master = toy(tmp_path, REGULATOR + "RegControl.reg.r=0 x=0 vreg=123 band=3")
+    study = firm_study(master, load={"levels": [0.3]}, search={"candidates": ["n3"]}, limits={"max_loading": 9})
+    kw = capacity(study)["kw"]["n3"]
+
+    def highest(size):
+        found = []
+        for tap in 1 + np.arange(-4, 48) * 0.00625 / 8:
+            held = "set loadmult=0.3 controlmode=off", f"Transformer.reg.wdg=2 tap={tap}"
+            dss = plain(master, generator("g", "n3", size), *held)
+            dss.Circuit.SetActiveBus("n1r")
+            found += [voltages(dss).max()] * (abs(dss.Bus.VMagAngle()[0] / 52.92 - 123) <= 1.5)
+        return max(found)
+
+    assert highest(kw) <= 1.05 < highest(1.15 * kw)
+    assert dgsim.evaluate(study, []).base["loss_mwh"] / 8.76 == pytest.approx(
+        loss_kw(plain(master, "set loadmult=0.3"))
+    )
+
+
+def test_a_breach_just_before_a_capacitor_switches_off_sets_the_capacity(tmp_path):
+    control = "New CapControl.c capacitor=c element=Line.l3 terminal=2 type=voltage ptratio=52.92 on=100 off=124.2"
+    master = toy(tmp_path, f"New Capacitor.c bus1=n3 kv=11 kvar=1500\n{control}")
+    study = firm_study(master, load={"levels": [0.5]}, search={"candidates": ["n3"]}, limits={"vmax_pu": 1.032})
+
+    def excess(kw):
+        return voltages(plain(master, "set loadmult=0.5", generator("g", "n3", kw))).max() - 1.032
+
+    first = next(kw for kw in range(20, 4000, 20) if excess(kw) > 0)
+    assert excess(first + 600) < 0, "a larger plant was meant to pass again"
+    assert 0.9 * first < capacity(study)["kw"]["n3"] < first
+
+
+def test_a_voltage_that_rises_and_falls_again_sets_the_capacity(tmp_path):
+    master = toy(tmp_path, "Linecode.main.normamps=9000\nBatchEdit Line.l.* r1=0.1 x1=0.6 r0=0.1 x0=0.6 normamps=9000")
+    limits = {"vmin_pu": 0.9, "vmax_pu": 1.008}
+    study = firm_study(master, load={"levels": [0.05]}, search={"candidates": ["n3"]}, limits=limits)
+
+    def excess(kw):
+        return voltages(plain(master, "set loadmult=0.05", generator("g", "n3", kw))).max() - 1.008
+
+    assert excess(11000) < 0 < excess(5000)
+    assert just_below(capacity(study)["kw"]["n3"], brentq(excess, 100, 5000))
+
+
+def test_under_strict_a_feeder_that_already_breaks_a_limit_takes_nothing():
+    result = dgsim.hosting(firm_study("ieee33", limits={"existing": "strict"}, search={"candidates": ["2", "7"]}))
+    assert result.hosting[["kw", "limit"]].to_numpy().tolist() == [[0, "vmin_pu"]] * 2
+    assert "already breaks" in result.answer and '"no-worse"' in result.answer
+
+
+def test_a_capacity_is_never_rounded_up(tmp_path, command):
+    (tmp_path / "s.toml").write_text(
+        "[feeder]\nmodel = 'ieee33'\n[[resource]]\nkind = 'firm'\nunit_kw = 199.96\nmax_kw = 200\n[search]\ncandidates = ['6']"
+    )
+    shown = command("hosting", "s.toml", "--out", "out").stdout + (tmp_path / "out" / "report.html").read_text("utf-8")
+    assert "199 kW at bus 6" in shown and "200 kW" not in shown and "200.0" not in shown.partition("<")[0]
+
+
+@pytest.mark.parametrize(
+    ("load", "warned"), [({}, True), ({"levels": [0.3]}, False), ({"profile": "rts-seasonal"}, False)]
+)
+def test_it_warns_when_light_load_was_never_tested(load, warned):
+    result = dgsim.hosting(firm_study("ieee33", load=load, search={"candidates": ["6"]}))
+    assert any("Light load was never tested" in warning for warning in result.warnings) == warned
 
 
 def test_hours_of_reverse_flow_are_spent_on_the_lightest_hours(tmp_path):

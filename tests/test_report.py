@@ -109,7 +109,10 @@ def compared(searched, tmp_path_factory):
     ("kind", "names"),
     [
         ("searched", ["map", "voltage", "voltage_range", "loss"]),
-        ("hourly", ["map", "voltage", "voltage_range", "loss", "schedule", "voltage_time", "cash_flow"]),
+        (
+            "hourly",
+            ["map", "deciding_state", "voltage", "voltage_range", "loss", "schedule", "voltage_time", "cash_flow"],
+        ),
         ("hosted", ["map", "capacity"]),
         ("compared", ["error", "map", "voltage"]),
     ],
@@ -118,7 +121,7 @@ def test_each_page_leads_with_the_answer_and_stands_alone(kind, names, request, 
     result = request.getfixturevalue(kind)
     folder = result.save(tmp_path / "out")
     page = read(dgsim.load_result(folder))
-    assert page.texts[0] == result.answer
+    assert page.texts[0] == result.summary.get("headline", result.answer) and result.answer in " ".join(page.texts[:2])
     assert page.html == (folder / "report.html").read_text(encoding="utf-8")
     assert all(warning in page.texts for warning in result.warnings)
     assert not {"script", "link", "iframe", "object"} & {tag for tag, _ in page.tags}
@@ -206,7 +209,7 @@ def test_the_callers_matplotlib_settings_are_neither_used_nor_changed(searched):
 
 
 def test_doubts_come_before_the_first_section(searched):
-    titles = ("The search was incomplete.", "Loss is an estimate.", "The tap-step allowance was used.")
+    titles = ("The search was incomplete.", "Loss is an estimate.", "The allowance for tap steps was used.")
     assert not set(titles) & set(read(searched).texts)
     finding = {"limit": "vmax_pu", "place": "18.2", "value": 1.052, "bound": 1.05, "state": "load 0.500"}
     page = read(
@@ -262,7 +265,7 @@ def test_dozens_of_plants_with_shared_buses_and_single_phases():
     assert {"14.2", "7.5"} <= set(read(result).texts)
     figures = dgsim.figures(result)
     assert len(figures["voltage"].axes) == 3
-    assert len(figures["map"].legends[0].texts) == 3
+    assert len(figures["map"].legends[0].texts) == 4  # with the low voltages that were already there
     renderer = FigureCanvasAgg(figures["map"]).get_renderer()
     boxes = [text.get_window_extent(renderer) for text in figures["map"].axes[0].texts]
     assert len(boxes) >= 6 and all(box.count_overlaps(boxes) == 1 for box in boxes)

@@ -155,7 +155,7 @@ def test_an_objective_and_a_limit_from_outside_are_shown_sensibly(searched, caps
     assert "could not be made" not in page
     assert all(words in page for words in ("for objective carbon", "Higher objective", "12.345", ">0.0198<"))
     summaries.show_plan(replace(searched, summary=summary))
-    assert "tight" in capsys.readouterr().out
+    assert "unbalance at n3 reaches 0.0198, where 0.02 is allowed" in capsys.readouterr().out
 
 
 def test_the_gap_and_the_scores_are_called_estimates(searched, capsys, command):

@@ -129,14 +129,14 @@ def test_with_no_feasible_plan_the_obstacle_is_named(method):
     )
     result = dgsim.run(study)
     assert not result.feasible and result.plan.empty
-    assert all(word in result.answer for word in ("No feasible plan", "200 kW", "vmin_pu at ", "load 1.000"))
+    assert all(word in result.answer for word in ("No feasible plan", "200 kW", "falls to 0.9", "load at 100%"))
 
 
 def test_no_worse_holds_each_broken_node_to_its_own_worst(tmp_path):
     master = toy(tmp_path, "Vsource.source.pu=1.09")
     result = dgsim.run(firm_study(master))
     assert result.feasible and result.plan.empty
-    assert "No plan beats building nothing" in result.answer and "vmax_pu" in result.answer
+    assert "No plan beats building nothing" in result.answer and "reaches 1.05" in result.answer
     absorbing = dgsim.run(firm_study(master, resource=[{"kind": "firm", "power_factor": -0.6}]))
     assert (absorbing.voltages["highest_pu"] <= absorbing.voltages["base_highest_pu"].clip(lower=1.05) + 2e-6).all()
 

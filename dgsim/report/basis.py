@@ -101,7 +101,7 @@ def _assumptions(summary: PlanSummary | HostingSummary, hosting: HostingEcho, se
     text = "Must be cured: the limits hold as written"
     if limits["existing"] == "no-worse":
         text = "May stay, but not get worse in any state"
-        if limits["allowance_pu"]:
+        if limits.get("allowance_pu"):
             text += f"; allowance {limits['allowance_pu']:g} pu"
     yield "Existing violations", text
     if money := study.get("economics"):

@@ -187,5 +187,7 @@ def voltage_limits(ax: Axes, limits: LimitsEcho, values: ArrayLike) -> list[Line
         near = [pu for pu in given if pu is not None and seen.min() - 0.11 < pu < seen.max() + 0.11]
         for pu in near:
             ax.axhline(pu, color=LIMIT, linestyle=style, linewidth=0.9)
-        entries += [Line2D([], [], label=label, color=LIMIT, linestyle=style)] * bool(near)
+        entry = key(label, LIMIT)
+        entry.set_linestyle(style)  # type: ignore[arg-type]
+        entries += [entry] * bool(near)
     return entries

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Literal
 
+import numpy as np
 import pandas as pd
 
 from dgsim.report import canvas, voltages
@@ -80,7 +81,7 @@ def _findings(title: str, findings: Sequence[Finding]) -> Table:
 
 def _deciding_state(summary: PlanSummary, table: pd.DataFrame, layout: Layout) -> list[Block]:
     worst = summary.get("worst")
-    if not worst:
+    if not worst or np.allclose(table["worst_pu"], table["vm_pu"], 0, LIMIT_TOLERANCE):  # then Voltage shows it
         return []
     planned = bool(summary["plan"])
     series = (

@@ -35,7 +35,7 @@ def search_result(case: Case, found: Found, own_objective: bool, diagnosis: Diag
     if best is None:
         summary["with_plan"]["feasible"] = False
         incomplete = f"The search was incomplete: {found.left_out}." * bool(found.left_out)
-        headline = "FAIL: no feasible plan was found."
+        headline = "FAIL. No feasible plan was found."
         summary |= answer_of(headline, *_why_nothing(case, found, diagnosis), incomplete * (not found.timed_out))
     elif not best.outcome.plan:
         headline = "No plan was found before the time limit." if found.timed_out else "No plan beats building nothing."
