@@ -80,7 +80,7 @@ def breach_words(found: Finding) -> str:
     """Say what a finding is, where, by how much, when and for how long, as a clause."""
     limit, place, value, bound = found["limit"], found["place"], found["value"] or 0, found["bound"] or 0
     if limit in ("vmin_pu", "vmax_pu"):
-        digits = _digits(value, bound, 4)
+        digits = digits_to_tell(value, bound, 4)
         way = "falls to" if limit == "vmin_pu" else "reaches"
         text = f"the voltage at {place_words(limit, place)}{',' * ('.' in place)} {way} {value:.{digits}f} pu"
         text += (
@@ -89,7 +89,7 @@ def breach_words(found: Finding) -> str:
             else f", where {bound:.{digits}f} pu is allowed"
         )
     elif limit == "max_loading":
-        digits = _digits(100 * value, 100 * bound, 1)
+        digits = digits_to_tell(100 * value, 100 * bound, 1)
         text = f"{place} carries {value:.{digits}%} of its rating, where {bound:.{digits}%} is allowed"
     elif limit == "max_reverse_hours":
         text = f"power flows back into the source for {value:.3g} hours a day, where {bound:.3g} are allowed"
@@ -118,15 +118,15 @@ def bound_words(found: Finding) -> str:
     if base is None:
         return ""
     shown = "{:.1%}" if limit == "max_loading" else "{:.4f} pu" if limit.endswith("_pu") else "{:.5g}"
-    room = "a load's current moving with its voltage" if limit == "max_loading" else "the steps of taps and capacitors"
-    more = f", with some room for {room}" if abs(bound - base) > 1e-6 else ""
-    return (
-        f"The bound there is not the study's {shown.format(written)}, because it is {shown.format(base)} in that state "
-        f"with no plan, and a plan is only held not to make it worse{more}."
-    )
+    room = "a load's current to move with its voltage" if limit == "max_loading" else "the steps of taps and capacitors"
+    start = f"The bound there is not the study's {shown.format(written)}: with no plan it is {shown.format(base)} then"
+    if (base - written) * (bound - written) <= 0:
+        return f"{start}, which is so near that room is left for {room}."
+    more = f", beyond some room for {room}" if abs(bound - base) > 1e-6 else ""
+    return f"{start}, and a plan only has to make that no worse{more}."
 
 
-def _digits(value: float, bound: float, least: int) -> int:
+def digits_to_tell(value: float, bound: float, least: int) -> int:
     """Return enough decimals to tell a value from its bound, up to two more than usual."""
     return next(
         (n for n in range(least, least + 2) if round(value, n) != round(bound, n)),

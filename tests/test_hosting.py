@@ -133,7 +133,8 @@ def test_under_strict_a_feeder_that_already_breaks_a_limit_takes_nothing():
 
 def test_a_capacity_is_never_rounded_up(tmp_path, command):
     (tmp_path / "s.toml").write_text(
-        "[feeder]\nmodel = 'ieee33'\n[[resource]]\nkind = 'firm'\nunit_kw = 199.96\nmax_kw = 200\n[search]\ncandidates = ['6']"
+        "[feeder]\nmodel = 'ieee33'\n[[resource]]\nkind = 'firm'\n"
+        "unit_kw = 199.96\nmax_kw = 200\n[search]\ncandidates = ['6']"
     )
     shown = command("hosting", "s.toml", "--out", "out").stdout + (tmp_path / "out" / "report.html").read_text("utf-8")
     assert "199 kW at bus 6" in shown and "200 kW" not in shown and "200.0" not in shown.partition("<")[0]

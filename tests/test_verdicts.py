@@ -184,7 +184,8 @@ def test_a_controller_may_not_pass_the_kva_with_kw_and_kvar_together(tmp_path):
 
 
 def test_the_reactive_index_counts_series_loss_alone(tmp_path):
-    shunts = "BatchEdit Line.l.* c1=900 c0=500\nNew Transformer.t buses=[n2 lv] conns=[wye delta] kvs=[11 0.4] kvas=[900 900] %imag=3"
+    shunts = "BatchEdit Line.l.* c1=900 c0=500\n"
+    shunts += "New Transformer.t buses=[n2 lv] conns=[wye delta] kvs=[11 0.4] kvas=[900 900] %imag=3"
     master = toy(tmp_path, shunts)
 
     def series_kvar(dss):

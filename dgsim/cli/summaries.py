@@ -86,12 +86,15 @@ def show_plan(result: PlanResult) -> None:
         "Limits that bind": limits["binding"],
         "Already there, and not the plan's doing": limits.get("existing", []) if result.feasible else [],
     }
+    explained: set[str] = set()
     for title, found in groups.items():
         if found:
             say(f"\n{title}")
             for finding in found:
                 clause = breach_words(finding)
-                say(f"  {clause[0].upper()}{clause[1:]}. {bound_words(finding)}".rstrip())
+                why = bound_words(finding)
+                say(f"  {clause[0].upper()}{clause[1:]}. {'' if finding['limit'] in explained else why}".rstrip())
+                explained |= {finding["limit"]} if why else set()
     if result.feasible and len(result.plan) and not limits["binding"]:
         say("\nNo limit binds.")
     _show_readings(summary)

@@ -27,12 +27,13 @@ def section(summary: PlanSummary, tables: Mapping[str, pd.DataFrame], layout: La
         "Broken by the closest plan": closest["violations"] if closest else [],
         f"Broken{' with no new generation' * (not summary['plan'])}: the worst places": found["violations"],
         "Binding: these leave no room for more": found["binding"],
-        "Exceeded, but within the allowance for tap steps": found["allowance_used"],
-        "Already there, and not the plan's doing": found.get("existing", [])
-        if summary["with_plan"]["feasible"]
-        else [],
     }
     blocks: list[Block] = [_findings(title, findings) for title, findings in groups.items() if findings]
+    if summary["with_plan"]["feasible"] and found["allowance_used"]:
+        title = "Exceeded, but within the allowance for tap steps"
+        blocks.append(_findings(title, found["allowance_used"], "Without the allowance"))
+    if summary["with_plan"]["feasible"] and found.get("existing"):
+        blocks.append(_findings("Already there, and not the plan's doing", found["existing"], "Limit"))
     if not blocks and summary["with_plan"]["feasible"]:
         already = "No limit binds, and only those that the feeder already breaks are broken. See Warnings."
         blocks = [already if already_outside(summary) else "No limit is broken, and none binds."]
@@ -65,7 +66,7 @@ def already_outside(summary: PlanSummary) -> bool:
     )
 
 
-def _findings(title: str, findings: Sequence[Finding]) -> Table:
+def _findings(title: str, findings: Sequence[Finding], bound: str = "Allowed") -> Table:
     rows, timed = [], any(found.get("hours") for found in findings)
     for found in findings:
         limit = found["limit"]
@@ -74,9 +75,9 @@ def _findings(title: str, findings: Sequence[Finding]) -> Table:
             values = [counted(int(found["value"] or 0), "state"), MISSING]
         values += [number(found.get("hours"), ",.1f")] * timed
         rows.append([limit_name(limit), place_name(limit, found["place"]), *values, found["state"] or MISSING])
-    head = ("Limit", "Where", "Reached", "Allowed", *["Hours a year"] * timed, "When")
+    head = ("What", "Where", "Reached", bound, *["Hours a year"] * timed, "When")
     notes = [f"{place_name(f['limit'], f['place'])}: {words}" for f in findings if (words := bound_words(f))]
-    return Table(title, head, "llrr" + "r" * timed + "l", rows, " ".join(notes[:2]))
+    return Table(title, head, "llrr" + "r" * timed + "l", rows, " ".join(notes[:2]) if bound == "Allowed" else "")
 
 
 def _deciding_state(summary: PlanSummary, table: pd.DataFrame, layout: Layout) -> list[Block]:

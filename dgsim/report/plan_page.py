@@ -112,7 +112,7 @@ def _notices(summary: PlanSummary) -> Iterator[Notice]:
             "The pass depends on a controller.",
             "With every plant giving all that it can, the plan breaks a limit. The control must be a condition of it.",
         )
-    if summary["limits"]["allowance_used"]:
+    if summary["limits"]["allowance_used"] and summary["with_plan"]["feasible"]:
         yield Notice(
             "The allowance for tap steps was used.",
             "In places the plan goes past both a limit and the feeder's own worst value, by no more than "

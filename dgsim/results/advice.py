@@ -12,6 +12,7 @@ from dgsim.assess.constraints.limits import Limit
 from dgsim.engine.network import Network
 from dgsim.engine.snapshot import Loaded, Snapshot
 from dgsim.engine.survey import some
+from dgsim.words import digits_to_tell, place_words
 
 
 def about_model(loaded: Loaded, solutions: Sequence[Snapshot]) -> list[str]:
@@ -38,8 +39,8 @@ def about_model(loaded: Loaded, solutions: Sequence[Snapshot]) -> list[str]:
         )
     if outside := dict(load for solved in solutions for load in solved.out_of_band):
         warnings.append(
-            f"{len(outside):,} loads ({sum(outside.values()):,.0f} kW) leave their constant-power band, vminpu to "
-            f"vmaxpu, where OpenDSS turns them into impedances: {some(list(outside))}. That changes the loss. To "
+            f"{sum(outside.values()):,.0f} kW of loads leave their constant-power band, vminpu to vmaxpu, "
+            f"where OpenDSS turns them into impedances: {some(list(outside))}. That changes the loss. To "
             'prevent it, add feeder.commands = ["BatchEdit Load..* vminpu=0.7 vmaxpu=1.3"].'
         )
     imbalance_kw = max((abs(solved.imbalance_kw) for solved in solutions), default=0)
@@ -74,16 +75,19 @@ def about_limits(network: Network, worst: Floats, written: Bounds, no_worse: boo
     for constraint in broken[np.argsort(-(excess * written.weights)[broken], kind="stable")].tolist():
         by_limit.setdefault(written.locate(constraint)[0], []).append(constraint)
     remedy = (
-        'With limits.existing = "no-worse" a plan may only not worsen these; "strict" makes it cure them.'
+        'A plan passes if it makes these no worse. Set limits.existing = "strict" to make it cure them.'
         if no_worse
-        else 'With limits.existing = "strict" a plan must cure these; "no-worse" would accept them.'
+        else 'A plan must cure these to pass. Set limits.existing = "no-worse" to accept them.'
     )
-    return [
-        f"With no new generation, {limit.key} = {abs(written.written[found[0]]):g} is already broken at {len(found):,} "
-        f"{limit.things}, worst {abs(worst[found[0]]):.4f} at "
-        f"{written.describe(network, found[0])[1]}. {remedy}"
-        for limit, found in by_limit.items()
-    ]
+    warnings = []
+    for limit, found in by_limit.items():
+        bound, value = abs(written.written[found[0]]), abs(worst[found[0]])
+        warnings.append(
+            f"With no new generation, {limit.key} = {bound:g} is already broken at {len(found):,} {limit.things}. The "
+            f"worst is {value:.{digits_to_tell(value, bound, 4)}f}, at "
+            f"{place_words(*written.describe(network, found[0]))}. {remedy}"
+        )
+    return warnings
 
 
 def about_default_rating(network: Network, elements: Sequence[str], decides: str) -> list[str]:

@@ -25,7 +25,7 @@ def verdict(summary: PlanSummary) -> dict[str, str]:
         return answer_of(f"PASS: with {plan}, the feeder keeps every limit.", *effect(summary))
     if not summary["plan"]:
         return answer_of("PASS: nothing is built, so nothing is made worse.", *effect(summary))
-    return answer_of(f"PASS: with {plan}, the plan causes no violation of its own.", *effect(summary))
+    return answer_of(f"PASS: with {plan}, no limit is newly broken, and no violation gets worse.", *effect(summary))
 
 
 def effect(summary: PlanSummary) -> Iterator[str]:
