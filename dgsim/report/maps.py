@@ -54,7 +54,7 @@ class _Map:
         self.ax.plot(*sources.T, "s", color=canvas.INK, markersize=8, zorder=3, label="source")
         self.reserve(sources, 5)
         self.keys = [canvas.key("Source", canvas.INK, "s")]
-        self.mark(layout.regulated.tolist(), "Regulator", canvas.PALETTE[6], "D", 6.5, 4.4)
+        self.mark(layout.regulated.tolist(), "Regulator", canvas.PALETTE[6], "D", 8, 4.4)
 
     def mark(self, buses: Sequence[int], label: str, colour: str, marker: str, size: float, order: float) -> None:
         """Put an open marker on some buses, and its entry in the legend."""
