@@ -59,6 +59,11 @@ def listed(parts: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
 
 
+def counted(count: int, one: str, several: str = "") -> str:
+    """Write "1 bus" or "2 buses"."""
+    return f"{count:,} {one if count == 1 else several or one + 's'}"
+
+
 def place_words(limit: str, place: str) -> str:
     """Turn a voltage's node, such as "18.3", into words, as it could be taken for a number."""
     bus, *nodes = place.split(".")
@@ -121,7 +126,7 @@ def bound_words(found: Finding) -> str:
     room = "a load's current to move with its voltage" if limit == "max_loading" else "the steps of taps and capacitors"
     start = f"The bound there is not the study's {shown.format(written)}: with no plan it is {shown.format(base)} then"
     if (base - written) * (bound - written) <= 0:
-        return f"{start}, which is so near that room is left for {room}."
+        return f"{start}, and it may move from there by a little, to leave room for {room}."
     more = f", beyond some room for {room}" if abs(bound - base) > 1e-6 else ""
     return f"{start}, and a plan only has to make that no worse{more}."
 

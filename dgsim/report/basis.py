@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from pathlib import PureWindowsPath
 
-from dgsim.report.blocks import MISSING, Block, Items, Table, counted, number
+from dgsim.report.blocks import MISSING, Block, Items, Table, number
 from dgsim.schema import (
     Effort,
     FeederSummary,
@@ -17,6 +17,7 @@ from dgsim.schema import (
     StudySummary,
     Summary,
 )
+from dgsim.words import counted
 
 _MOST_FILES = 20
 _METHODS = {

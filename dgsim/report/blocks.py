@@ -102,11 +102,6 @@ def number(value: float | None, style: str = ",.0f", unit: str = "") -> str:
     return f"{text} {unit}".rstrip().replace("-", "\N{MINUS SIGN}").replace("%", "\N{NO-BREAK SPACE}%")
 
 
-def counted(count: int, one: str, many: str = "") -> str:
-    """Write "1 bus" or "1,200 buses"."""
-    return f"{count:,} {one if count == 1 else many or one + 's'}"
-
-
 def place_name(limit: str, place: str) -> str:
     """Turn a voltage's node, such as "18.3", into words; it could be taken for a number."""
     words = place_words(limit, place)

@@ -18,13 +18,12 @@ from dgsim.report.blocks import (
     Picture,
     Table,
     Tile,
-    counted,
     limit_name,
     place_name,
 )
 from dgsim.report.layout import Layout, lay_out
 from dgsim.schema import HostingSummary, Reportable
-from dgsim.words import kw_down
+from dgsim.words import counted, kw_down
 
 _WHOLE_TABLE_ROWS = 40
 _SMALLEST, _LARGEST = 15, 5

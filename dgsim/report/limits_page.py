@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from dgsim.report import canvas, voltages
-from dgsim.report.blocks import MISSING, Block, Picture, Table, counted, limit_format, limit_name, number, place_name
+from dgsim.report.blocks import MISSING, Block, Picture, Table, limit_format, limit_name, number, place_name
 from dgsim.report.layout import Layout
 from dgsim.schema import LIMIT_TOLERANCE, Finding, PlanSummary
-from dgsim.words import bound_words, breach_words
+from dgsim.words import bound_words, breach_words, counted
 
 # The direction in which each limit is broken.
 _WORSE: dict[Literal["vmin_pu", "vmax_pu", "max_loading"], int] = {"vmin_pu": -1, "vmax_pu": 1, "max_loading": 1}

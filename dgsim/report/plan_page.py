@@ -18,12 +18,11 @@ from dgsim.report.blocks import (
     Picture,
     Table,
     Tile,
-    counted,
     number,
 )
 from dgsim.report.layout import Layout, lay_out
 from dgsim.schema import Closest, PlanSummary, Plant, Reportable
-from dgsim.words import plan_words
+from dgsim.words import counted, plan_words
 
 _TITLES = {"run": "Generation plan", "evaluate": "Evaluation of a plan", "simulate": "Hourly simulation"}
 _MOST_SITES_IN_WORDS = 8

@@ -12,7 +12,7 @@ from dgsim.assess.constraints.limits import Limit
 from dgsim.engine.network import Network
 from dgsim.engine.snapshot import Loaded, Snapshot
 from dgsim.engine.survey import some
-from dgsim.words import digits_to_tell, place_words
+from dgsim.words import counted, digits_to_tell, place_words
 
 
 def about_model(loaded: Loaded, solutions: Sequence[Snapshot]) -> list[str]:
@@ -34,8 +34,8 @@ def about_model(loaded: Loaded, solutions: Sequence[Snapshot]) -> list[str]:
         )
     if default := [network.branches[i].name for i in network.rated if network.branches[i].default_rating]:
         warnings.append(
-            f"{len(default):,} lines have OpenDSS's default rating of 400 A: {some(default)}. Their loading is a "
-            "guess. Set normamps on each line code, or on the line after its linecode, which overwrites it."
+            f"OpenDSS's default rating of 400 A stands on {counted(len(default), 'line')}: {some(default)}. The "
+            "loading there is a guess. Set normamps on each line code, or on the line after its linecode, which overwrites it."
         )
     if outside := dict(load for solved in solutions for load in solved.out_of_band):
         warnings.append(
@@ -56,8 +56,9 @@ def about_model(loaded: Loaded, solutions: Sequence[Snapshot]) -> list[str]:
         )
     if floating := [bus.name for bus in network.buses if bus.phases and not bus.grounded]:
         warnings.append(
-            f"{len(floating):,} buses have no steady voltage to ground, as on a three-wire delta: {some(floating)}. "
-            "Their voltages are taken phase to phase, so compare them with OpenDSS's Show Voltages LL."
+            f"There is no steady voltage to ground at {counted(len(floating), 'bus', 'buses')}, as on a three-wire "
+            f"delta: {some(floating)}. Voltages there are taken phase to phase, so compare them with OpenDSS's Show "
+            "Voltages LL."
         )
     if loaded.reloads:
         warnings.append(
@@ -83,8 +84,8 @@ def about_limits(network: Network, worst: Floats, written: Bounds, no_worse: boo
     for limit, found in by_limit.items():
         bound, value = abs(written.written[found[0]]), abs(worst[found[0]])
         warnings.append(
-            f"With no new generation, {limit.key} = {bound:g} is already broken at {len(found):,} {limit.things}. The "
-            f"worst is {value:.{digits_to_tell(value, bound, 4)}f}, at "
+            f"With no new generation, {limit.key} = {bound:g} is already broken at {counted(len(found), limit.thing)}. "
+            f"The worst is {value:.{digits_to_tell(value, bound, 4)}f}, at "
             f"{place_words(*written.describe(network, found[0]))}. {remedy}"
         )
     return warnings

@@ -37,7 +37,7 @@ class Limit(ABC):
     """One kind of limit, as a study writes it. Its constraints are `sign * measure <= sign * written`."""
 
     key: ClassVar[str]  # under [limits]
-    things: ClassVar[str] = "places"  # what its places are
+    thing: ClassVar[str] = "place"  # what each of its places is
     sign: ClassVar[int] = 1  # -1 for a lower limit
     weight: ClassVar[float] = 1.0  # what one of its units counts as, in pu of voltage, when breaches are ranked
     moves_with_taps: ClassVar[bool] = True
@@ -101,7 +101,7 @@ def register(kind: Kind) -> Kind:
 
 @dataclass(frozen=True)
 class _Voltage(Limit):
-    things = "nodes"
+    thing = "node"
 
     under_1_kv: float | None = None
 
@@ -146,7 +146,7 @@ class HighVoltage(_Voltage):
 class Loading(Limit):
     """The highest phase current of each line and transformer, over its normal rating."""
 
-    key, things = "max_loading", "elements (overloaded)"
+    key, thing = "max_loading", "overloaded element"
     weight = 0.1  # 10 % of a rating counts like 0.01 pu
     moves_with_taps, on_branches = False, True
 
