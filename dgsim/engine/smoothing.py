@@ -16,6 +16,7 @@ from dgsim.engine.feeder import Feeder
 BOTTOM, MIDDLE, TOP = -1, 0, 1
 _FINER = 128  # times as many taps
 _BAND_STEPS = 2  # of those: the band that is left, which is as narrow as cannot hunt
+_TOLERANCE = 1e-5  # a tenth of that band, and half the iterations of the usual one
 BLUR_PU = 3e-4  # two solutions that are held alike can differ by up to this
 
 
@@ -39,13 +40,14 @@ def held(feeder: Feeder, edge: int | None) -> Iterator[None]:
         # The narrow band lies just outside the real one's edge, so that it errs on the far side.
         forward, reverse = ((volts + edge * (width + band) / 2, band) for volts, width in setting[:2])
         fine.append(_Setting(forward, reverse, setting.most_change * _FINER, setting.taps * _FINER))
-    _write(feeder, fine)
-    feeder.after_reload = lambda: _write(feeder, fine)
+    tolerance = feeder.dss.Solution.Convergence()
+    feeder.after_reload = lambda: _write(feeder, fine, _TOLERANCE)
+    feeder.after_reload()
     try:
         yield
     finally:
         feeder.after_reload = None
-        _write(feeder, written)
+        _write(feeder, written, tolerance)
 
 
 def _read(feeder: Feeder) -> list[_Setting]:
@@ -60,7 +62,8 @@ def _read(feeder: Feeder) -> list[_Setting]:
     return found
 
 
-def _write(feeder: Feeder, settings: list[_Setting]) -> None:
+def _write(feeder: Feeder, settings: list[_Setting], tolerance: float) -> None:
+    feeder.dss.Solution.Convergence(tolerance)
     control, windings = feeder.dss.RegControls, feeder.dss.Transformers
     for regulator, setting in zip(feeder.controls.regulators, settings, strict=True):
         windings.Idx(regulator.number)

@@ -35,7 +35,8 @@ def about_model(loaded: Loaded, solutions: Sequence[Snapshot]) -> list[str]:
     if default := [network.branches[i].name for i in network.rated if network.branches[i].default_rating]:
         warnings.append(
             f"OpenDSS's default rating of 400 A stands on {counted(len(default), 'line')}: {some(default)}. The "
-            "loading there is a guess. Set normamps on each line code, or on the line after its linecode, which overwrites it."
+            "loading there is a guess. Set normamps on each line code, or on the line after its linecode, which "
+            "overwrites it."
         )
     if outside := dict(load for solved in solutions for load in solved.out_of_band):
         warnings.append(
@@ -95,5 +96,5 @@ def about_default_rating(network: Network, elements: Sequence[str], decides: str
     """Return a warning if any of the elements that decide an answer has only a default rating."""
     default = {branch.name for branch in network.branches if branch.default_rating}
     guilty = [element for element in dict.fromkeys(elements) if element in default]
-    message = f"A default rating decides {decides}: {some(guilty)} has no normamps, so OpenDSS assumes 400 A."
-    return [f"{message} Give it its real rating."] if guilty else []
+    message = f"A default rating decides {decides}: with no normamps, OpenDSS assumes 400 A on {some(guilty)}."
+    return [f"{message} Set the real rating."] if guilty else []

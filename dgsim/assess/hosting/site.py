@@ -14,6 +14,7 @@ import numpy as np
 
 from dgsim.arrays import Bools, Floats
 from dgsim.assess.hosting.criteria import Baseline, Line, Question
+from dgsim.engine.controls import Position
 from dgsim.engine.devices import Hookup
 from dgsim.engine.feeder import SOLVED, Conditions, Feeder
 from dgsim.engine.network import Connection
@@ -46,7 +47,7 @@ def capacities(feeder: Feeder, question: Question, sites: Sequence[tuple[Connect
                 solves = feeder.solves
                 feeder.cache["baselines"][edge] = Baseline(feeder, question, edge, sites[0][0])
                 feeder.solves = solves  # a base case, which each worker makes for itself
-            bias: dict[str, float] = {}
+            bias: dict[int, float] = {}
             found = [
                 _Site(feeder, question, feeder.cache["baselines"][edge], *site).capacity(so_far, bias)
                 for site, so_far in zip(sites, found, strict=True)
@@ -74,61 +75,65 @@ class _Site:
             question.weights, np.ones(feeder.network.points * (question.max_change_pu < math.inf))
         )
         self._spared = np.flatnonzero(spared)
-        self._solved: dict[int, tuple[float, Floats]] = {}  # the size that each state last held, and its excesses
-        self._positions = {state: unloaded.position for state, unloaded in base.states.items()}
+        self._solved: dict[int, tuple[float, Floats]] = {}  # the largest size that each state held, and its excesses
+        self._positions = {state: {0.0: unloaded.position} for state, unloaded in base.states.items()}  # by size
         self._uncertain: set[int] = set()
 
-    def capacity(self, found: Capacity, bias: dict[str, float]) -> Capacity:
-        """Lower a capacity until every state holds it. `bias` carries the model's error from site to site."""
+    def capacity(self, found: Capacity, bias: dict[int, float]) -> Capacity:
+        """Lower a capacity until every state holds it.
+
+        Neighbouring sites are mispredicted alike, so `bias` carries the model's error in each state to the next.
+        """
         if not self._base.states:
             return found._replace(certain=False)  # the regulators cannot be held, so only whole sweeps can tell
-        guesses = {state: self._crossing(state, found.kw) for state in self._lines}
-        order = sorted(guesses, key=lambda state: guesses[state][0])
+        guesses = {state: self._crossing(state, found.kw)[0] for state in self._lines}
+        order = sorted(guesses, key=lambda state: guesses[state] * bias.get(state, 1.0))
         order += [state for state in self._base.states if state not in guesses]
-        guess, criterion = guesses[order[0]]
-        if guess < found.kw:
-            # Neighbouring buses are mispredicted alike, so the last one's error corrects this one's start.
-            kind = self._describe(criterion)[0]
-            found = self._narrow(order[0], guess * bias.get(kind, 1.0), found, None)
-            if guess > 0 and found.kw > 0 and self._question.sizes is None:
-                bias[kind] = float(np.clip(found.kw / guess, 0.7, 1.5))
+        first, before = order[0], found
+        if guesses[first] < found.kw:
+            found = self._narrow(first, guesses[first] * float(np.clip(bias.get(first, 1.0), 0.7, 1.5)), found, None)
         for state in order:
-            if found.kw > 0 and self._held(state) != found.kw:
+            if found.kw > 0 and self._held(state) < found.kw:
                 excess = self._solve(state, found.kw)
                 found = found if self._held(state) == found.kw else self._narrow(state, found.kw, found, excess)
-            if found.kw > 0 and state in self._lines and (below := self._breach_on_the_way(state)):
+        for state in self._lines:
+            if found.kw > 0 and (below := self._breach_on_the_way(state, found.kw)):
                 found = self._narrow(state, below[0], found, below[1])
+        for state, guess in guesses.items():
+            if 0 < guess < before.kw and found.kw > 0 and self._question.sizes is None:
+                seen = self._held(state) / guess  # in a state that does not bind, the error is at least this
+                bias[state] = seen if state == found.state else max(seen * (1 + 2 * RESOLUTION), bias.get(state, 1.0))
         complete = len(self._base.states) == len(self._question.output)
         return found._replace(certain=found.certain and complete and not self._uncertain)
 
     def _held(self, state: int) -> float:
         return self._solved[state][0] if state in self._solved else 0.0
 
-    def _breach_on_the_way(self, state: int) -> tuple[float, Floats] | None:
-        """Return a smaller size that fails in a state which holds a larger one, with its excesses, if there is one.
+    def _breach_on_the_way(self, state: int, most_kw: float) -> tuple[float, Floats] | None:
+        """Return a size up to `most_kw` that fails in a state which holds a larger one, with its excesses.
 
         A voltage can rise and fall again as a plant grows: smoothly, or because a capacitor switches off.
         """
-        kw, at_end = self._solved.get(state, (0.0, np.zeros(0)))
-        if not kw:
-            return None
+        kw, at_end = self._solved[state]
         start = self._model(state, 0)
         slope = (self._model(state, 1e-3 * kw) - start) / 1e-3
         bend = at_end - start - slope
         humped = np.flatnonzero((slope > 0) & (slope < -2 * bend))
         tops = start[humped] - slope[humped] ** 2 / (4 * bend[humped])
-        low, high, unswitched = 0.0, kw, self._base.states[state].position.capacitors
-        switches = self._positions[state].capacitors != unswitched
         if len(tops) and tops.max() > start[humped[tops.argmax()]] / 4:  # most of the way to its bound
             worst = humped[tops.argmax()]
-            size = allowed_size(self._question.sizes, -kw * slope[worst] / (2 * bend[worst]))
+            size = allowed_size(self._question.sizes, min(-kw * slope[worst] / (2 * bend[worst]), most_kw))
             if size and not _holds(excess := self._solve(state, size)):
                 return size, excess
-        for _ in range(_SWITCHING_STEPS * switches):
-            size = allowed_size(self._question.sizes, (low + high) / 2)
-            if size > low and not _holds(excess := self._solve(state, size)):
+        known = self._positions[state]
+        for _ in range(_SWITCHING_STEPS):
+            high = min((s for s in known if s <= kw and known[s].capacitors != known[0].capacitors), default=0)
+            low = max((s for s in known if s < high), default=most_kw)
+            size = allowed_size(self._question.sizes, min((low + high) / 2, most_kw))
+            if size <= low or high - low < 2 * RESOLUTION * most_kw:
+                break
+            if not _holds(excess := self._solve(state, size)):
                 return size, excess
-            low, high = (size, high) if self._positions[state].capacitors == unswitched else (low, size)
         return None
 
     def _narrow(self, state: int, kw: float, above: Capacity, excess: Floats | None) -> Capacity:
@@ -153,6 +158,11 @@ class _Site:
             if stop is not None and stop >= 0 and low in found:  # between two solutions OpenDSS's own slope is known
                 under, over = found[low][stop], found[high][stop]
                 guess, criterion = low + (high - low) * under / (under - over), stop
+            elif len(excess) and len(found) > 2 and holds:  # the model has undershot twice
+                smaller = sorted(found)[-3]
+                with np.errstate(divide="ignore", invalid="ignore"):
+                    room = np.where(excess > found[smaller], excess / (found[smaller] - excess), np.inf)
+                guess, criterion = min(low + (low - smaller) * room.min(), 2 * low), int(room.argmin())
             elif len(excess):
                 guess, criterion = self._crossing(state, min(high, 1.05 * above.kw), kw, excess)
             if holds and low <= guess < max(low * (1 + RESOLUTION), self._next_size(low) / 1.002):
@@ -170,10 +180,10 @@ class _Site:
         """Solve a state, and return each criterion's excess; none at all if there is no solution."""
         feeder, question, network = self._feeder, self._question, self._feeder.network
         power = complex(question.device.power(kw * question.output[state]))
-        start = self._base.states[state].position._replace(taps=self._positions[state].taps)
+        start = self._likely_position(state, kw)
         if feeder.solve_from(start, Conditions(*question.conditions[state]), [power]) != SOLVED:
             return np.zeros(0)
-        self._positions[state], solution = feeder.controls.position(), feeder.solution()
+        self._positions[state][kw], solution = feeder.controls.position(), feeder.solution()
         values, change = question.values(network, solution, feeder.totals()[2]), np.zeros(0)
         if question.max_change_pu < math.inf:
             if feeder.solve_frozen([0j]) != SOLVED:
@@ -182,10 +192,24 @@ class _Site:
         upper, certain = self._base.upper(state)
         excess = self._excess(values - upper, change)
         if _holds(excess):
-            self._solved[state] = kw, excess
+            if kw > self._held(state):
+                self._solved[state] = kw, excess
             if not _holds(self._excess(np.maximum(values, self._base.states[state].values) - certain, change)):
                 self._uncertain.add(state)
         return excess
+
+    def _likely_position(self, state: int, kw: float) -> Position:
+        """Return where to start the controls from, so that few rounds of control are left.
+
+        The capacitors are those of the next smaller size, and the taps are in line with the two nearest sizes.
+        """
+        known = self._positions[state]
+        capacitors = known[max(size for size in known if size <= kw)].capacitors
+        near, *others = sorted((s for s in known if known[s].capacitors == capacitors), key=lambda s: abs(s - kw))
+        taps = np.array(known[near].taps)
+        if others:
+            taps += (known[others[0]].taps - taps) * np.clip((kw - near) / (others[0] - near), -2, 1)
+        return Position(tuple(taps.tolist()), capacitors)
 
     def _excess(self, over: Floats, change: Floats) -> Floats:
         over[self._spared] = -1
