@@ -50,8 +50,8 @@ def plan_words(plan: Sequence[Plant]) -> str:
     """Say what a plan builds."""
     if len(plan) > 4:
         buses = {plant["bus"].partition(".")[0] for plant in plan}
-        return f"{_kw(sum(plant['kw'] for plant in plan))} kW at {len(buses)} bus{'es' * (len(buses) > 1)}"
-    return listed([f"{_kw(p['kw'])} kW of {p['resource']} at bus {p['bus']}" for p in plan]) or "no new generation"
+        return f"{kw_words(sum(plant['kw'] for plant in plan))} kW at {len(buses)} bus{'es' * (len(buses) > 1)}"
+    return listed([f"{kw_words(p['kw'])} kW of {p['resource']} at bus {p['bus']}" for p in plan]) or "no new generation"
 
 
 def listed(parts: Sequence[str]) -> str:
@@ -103,7 +103,7 @@ def breach_words(found: Finding) -> str:
     elif limit == "max_penetration":
         text = f"the penetration is {value:.1%} of the peak load, where {bound:.1%} is allowed"
     elif limit.rpartition(".")[2] in _LIMITS:
-        text = f"{place} has {_kw(value)} kW, and {limit_words(limit)} is {_kw(bound)} kW"
+        text = f"{place} has {kw_words(value)} kW, and {limit_words(limit)} is {kw_words(bound)} kW"
     else:
         text = f"{limit} at {place} reaches {value:.5g}, where {bound:.5g} is allowed"
     hours = found.get("hours")
@@ -139,5 +139,6 @@ def digits_to_tell(value: float, bound: float, least: int) -> int:
     )
 
 
-def _kw(kw: float) -> str:
+def kw_words(kw: float) -> str:
+    """Write a size in kW, with decimals only if it is small."""
     return f"{kw:,.0f}" if kw >= 50 else f"{round(kw, 2):g}"

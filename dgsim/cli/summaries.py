@@ -37,7 +37,7 @@ def _figure(value: float | None, style: str) -> str:
 
 def _row(key: FigureKey, *values: float | None) -> tuple[str, ...]:
     label = labels.FIGURES[key]
-    return (label.short or label.text, *(_figure(value, label.style) for value in values))
+    return (label.short or label.text, *(_figure(value, label.style_for(*values)) for value in values))
 
 
 def _show_effect(summary: PlanSummary) -> None:
@@ -156,13 +156,9 @@ def show_frame(table: pd.DataFrame, title: str = "", most: int = _MAX_ROWS) -> N
             return str(value)
         if value != value:
             return "-"
-        return (
-            f"{value:.1%}"
-            if name == "loss_saved"
-            else f"{value:,.1f}"
-            if abs(value) >= 10 or not value
-            else f"{value:.5f}"
-        )
+        if name == "loss_saved":
+            return f"{value:.1%}"
+        return format(value, ",.1f" if abs(value) >= 10 or not value else ".3g" if "kw" in name else ".5f")
 
     names = [str(name) for name in table.columns]
     rows = [[cell(*pair) for pair in zip(names, row, strict=True)] for row in table.head(most).itertuples(index=False)]

@@ -14,6 +14,11 @@ class Label(NamedTuple):
     style: str
     short: str = ""
 
+    def style_for(self, *values: float | None) -> str:
+        """Return the format, with more decimals for the energy of a small network."""
+        small = "MWh" in self.text and 0 < max(abs(value or 0) for value in values) < 10
+        return ",.3f" if small else self.style
+
 
 class Money(NamedTuple):
     """A part of the net present value, and the sign that it has there."""

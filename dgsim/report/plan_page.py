@@ -22,7 +22,7 @@ from dgsim.report.blocks import (
 )
 from dgsim.report.layout import Layout, lay_out
 from dgsim.schema import Closest, PlanSummary, Plant, Reportable
-from dgsim.words import counted, plan_words
+from dgsim.words import counted, kw_words, plan_words
 
 _TITLES = {"run": "Generation plan", "evaluate": "Evaluation of a plan", "simulate": "Hourly simulation"}
 _MOST_SITES_IN_WORDS = 8
@@ -67,12 +67,13 @@ def _tiles(summary: PlanSummary) -> Iterator[Tile]:
     plan, before, after = summary["plan"], summary["base"], summary["with_plan"]
     if summary.get("incomplete"):
         return
-    total = number(sum(plant["kw"] for plant in plan), unit="kW")
+    total = f"{kw_words(sum(plant['kw'] for plant in plan))} kW"
+    style = labels.FIGURES["loss_mwh"].style_for(before["loss_mwh"], after["loss_mwh"])
     yield Tile("New generation", total, f"at {_sites(plan)}") if plan else Tile("New generation", "None")
     yield Tile(
         "Loss a year" + ", estimated" * summary["states"]["estimate"],
-        number(after["loss_mwh"], ",.1f", "MWh"),
-        f"was {number(before['loss_mwh'], ',.1f', 'MWh')}" if plan else "",
+        number(after["loss_mwh"], style, "MWh"),
+        f"was {number(before['loss_mwh'], style, 'MWh')}" if plan else "",
     )
     now, was = (f"{number(f['vmin_pu'], '.3f')} to {number(f['vmax_pu'], '.3f')}" for f in (after, before))
     yield Tile("Voltage, pu", now, f"was {was}" if plan else "")
@@ -190,8 +191,11 @@ def _kw(kw: float) -> str:
 def _effect(summary: PlanSummary) -> list[Block]:
     before, after = summary["base"], summary["with_plan"]
     shown = {
-        key: (label + " (estimate)" * (key == "loss_mwh" and summary["states"]["estimate"]), style)
-        for key, (label, style, _) in labels.FIGURES.items()
+        key: (
+            label.text + " (estimate)" * (key == "loss_mwh" and summary["states"]["estimate"]),
+            label.style_for(before.get(key), after.get(key)),
+        )
+        for key, label in labels.FIGURES.items()
         if key == "loss_mwh" or any(abs(case.get(key) or 0) > 1e-9 for case in (before, after))
     }
     if not summary["plan"]:
@@ -274,7 +278,7 @@ def _runners_up(summary: PlanSummary) -> list[Block]:
     rows = []
     for rank, other in enumerate(summary["runners_up"], 2):
         plan = other["plan"]
-        row = [str(rank), _in_words(plan, summary["plan"]), number(sum(plant["kw"] for plant in plan))]
+        row = [str(rank), _in_words(plan, summary["plan"]), kw_words(sum(plant["kw"] for plant in plan))]
         row += [number(sum(capex[plant["resource"]] * plant["kw"] for plant in plan))] * priced
         row += [number(other["behind"], behind.style)] if behind else []
         rows.append([*row, number(other["loss_mwh_more"], "+,.2f")])
