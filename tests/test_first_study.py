@@ -7,7 +7,7 @@ from feeders import column, firm_study, loss_kw, mean_kw, plain, toy
 import dgsim
 from dgsim.jobs.first_study import write_first_study
 
-DAY = [0.5, 0.4, 0.4, 0.4, 0.4, 0.5, 0.6, 0.7, 0.8, 0.8, 0.8, 0.8, 0.7, 0.7, 0.7, 0.7, 0.8, 0.9, 1, 1, 0.9, 0.8, 0.7, 0.6]  # fmt: skip
+DAY = [tenths / 10 for tenths in (5, 4, 4, 4, 4, 5, 6, 7, 8, 8, 8, 8, 7, 7, 7, 7, 8, 9, 10, 10, 9, 8, 7, 6)]
 SUN = [0] * 7 + [0.2, 0.4, 0.6, 0.8, 1, 1, 0.8, 0.6, 0.4, 0.2] + [0] * 7
 CYCLE = [-1] * 4 + [0] * 14 + [1] * 3 + [0] * 3
 PV = "New PVSystem.farm bus1=n3 kv=11 pmpp=900 kva=1000 %cutin=0 %cutout=0"
@@ -77,10 +77,11 @@ def test_existing_generation_follows_its_own_shape_whatever_the_load_profile(tmp
     master = toy(tmp_path, shape("own", curve) + shape("other", [0.1]) + f"{element} daily=own\nLoad.n1.daily=other")
     study = firm_study(master, load={"profile": column(tmp_path, "load", DAY)}, states={"method": method})
     bare = toy(tmp_path, name="bare.dss")
+    stand_in = "New Load.g bus1=n3 kv=11 kw={} kvar=0 status=fixed vminpu=0.7"
     expected = [
-        loss_kw(plain(bare, f"New Load.g bus1=n3 kv=11 kw={-kw * output} kvar=0 status=fixed vminpu=0.7", f"Set loadmult={load}"))
+        loss_kw(plain(bare, stand_in.format(-kw * output), f"Set loadmult={load}"))
         for load, output in zip(DAY, curve, strict=True)
-    ]  # fmt: skip
+    ]
     assert mean_kw(dgsim.evaluate(study, [])) == pytest.approx(np.mean(expected), rel=1e-5)
     if method == "segments":
         at_level = dgsim.evaluate(firm_study(master, load={"levels": [0.6]}), [])

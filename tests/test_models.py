@@ -87,7 +87,8 @@ def test_a_stated_base_that_the_loads_share_is_kept(tmp_path):
     extra = "New Transformer.t buses=[n1 lv] kvs=[11 0.433] kvas=[300 300] xhl=4\nNew Load.lv bus1=lv kv=0.4 kw=20"
     master = toy(tmp_path, extra)
     found = dgsim.check(master)
-    assert found["vmax_pu"] == pytest.approx(voltages(plain(master)).max(), abs=1e-6) and warned(found, "vmax_pu")
+    assert found["vmax_pu"] == pytest.approx(voltages(plain(master)).max(), abs=1e-6)
+    assert 1.05 < found["vmax_pu"] < 1.1 and not warned(found, "vmax_pu")  # a 400 V level may reach 1.10 pu
 
 
 def test_a_phase_that_only_a_load_feeds_is_dead(tmp_path):
@@ -112,9 +113,9 @@ def test_settings_left_on_are_reported_and_a_long_solve_is_skipped(tmp_path):
     assert found["source_kw"] == pytest.approx(found["load_kw"] + found["loss_kw"], abs=0.01)
 
 
-def test_a_floating_line_is_refused_by_name(tmp_path):
-    with pytest.raises(dgsim.InputError, match=r"NaN.*Line\.adrift"):
-        dgsim.check(toy(tmp_path, "New Line.adrift bus1=x bus2=y linecode=main"))
+def test_a_floating_line_is_reported_and_changes_nothing(tmp_path, reference):
+    found = dgsim.check(toy(tmp_path, "New Line.adrift bus1=x bus2=y linecode=main"))
+    assert same(found, reference) and warned(found, "dead", "x, y")
 
 
 def test_default_ratings_are_named_when_they_decide_the_plan(tmp_path):

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dgsim.arrays import Floats
-from dgsim.engine.loader import Dss, enabled, property_of
+from dgsim.engine.loader import Dss, Setup, enabled, property_of
+from dgsim.errors import InputError
 
 HOURS = 8760
 STAND_IN = "stand_in_clear_sky"  # the name of the shape that `init` gives to PV which has none
@@ -30,8 +31,9 @@ def shape_of(dss: Dss, element: str, prefix: str = "") -> str:
     return (property_of(dss, element, f"{prefix}yearly") or property_of(dss, element, f"{prefix}daily")).lower()
 
 
-def followers(dss: Dss, follows_sun: bool) -> Iterator[Follower]:
-    """Yield everything but loads that changes with the hour. With `follows_sun`, PV takes the weather instead."""
+def followers(dss: Dss, setup: Setup) -> Iterator[Follower]:
+    """Yield everything but loads that changes with the hour. PV that follows the weather does not."""
+    follows_sun = setup.follows_sun
     for kind, size in _SIZES.items():
         for element in enabled(dss, kind):
             kw = abs(float(property_of(dss, element, size))) if size else np.nan
@@ -40,9 +42,12 @@ def followers(dss: Dss, follows_sun: bool) -> Iterator[Follower]:
                 yield Follower(element, "Loadshape", shape, kw)
             if kind == "PVSystem" and not follows_sun and (shape := shape_of(dss, element, "t")):
                 yield Follower(element, "TShape", shape, kw / 10)
-            priced = kind in ("Generator", "Storage") and property_of(dss, element, "dispmode").lower() == "price"
-            if priced and (curve := dss.Settings.PriceCurve()):
-                yield Follower(element, "PriceShape", curve, kw)
+    for element, signal in dispatched(dss):
+        kw = abs(float(property_of(dss, element, _SIZES[element.partition(".")[0]])))
+        if signal == "price" and (curve := dss.Settings.PriceCurve()):
+            yield Follower(element, "PriceShape", curve, kw)
+        elif signal == "loadlevel" and not setup.flat_loads:
+            yield Follower(element, "Loadshape", dss.Solution.DefaultYearly().lower(), kw)
     for element in enabled(dss, "CapControl"):
         if property_of(dss, element, "type").lower() == "time":
             yield Follower(element, "", "", np.nan)
@@ -53,6 +58,13 @@ def followers(dss: Dss, follows_sun: bool) -> Iterator[Follower]:
             yield Follower(element, "Loadshape", shape, np.nan)
         if {"time", "schedule"} & {property_of(dss, element, key).lower() for key in ("modedischarge", "modecharge")}:
             yield Follower(element, "", "", np.nan)
+
+
+def dispatched(dss: Dss) -> list[tuple[str, str]]:
+    """Return each element that runs on a signal, with "price" or "loadlevel"."""
+    elements = [*enabled(dss, "Generator"), *enabled(dss, "Storage")]
+    signals = [(element, property_of(dss, element, "dispmode").lower()) for element in elements]
+    return [(element, signal) for element, signal in signals if signal in ("price", "loadlevel")]
 
 
 def curve_of(dss: Dss, follower: Follower) -> Floats:
@@ -88,6 +100,8 @@ def sampled(dss: Dss, name: str, kind: str = "Loadshape") -> Floats:
     """Read a curve as OpenDSS's yearly mode does with one-hour steps."""
     values, times, interval = points_of(dss, name, kind)
     hours = np.arange(1.0, HOURS + 1)
+    if not np.isfinite(values).all():
+        raise InputError(f"{kind}.{name} holds a value that is not a number. Correct it, or the file that it reads.")
     if not len(values):
         return np.ones(HOURS)
     if interval > 0:

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from dgsim.engine.loader import CONTROLS_OFF, Dss, Setup, enabled, property_of
+from dgsim.engine.loader import CONTROLS_OFF, Dss, Setup, conductors_open, enabled, property_of
 from dgsim.inputs.dss.syntax import quote
 
 # These keep state that the engine offers no way to reset, short of loading the model again.
@@ -34,16 +37,40 @@ class Position(NamedTuple):
     capacitors: tuple[tuple[int, ...], ...]
 
 
+@dataclass
+class Memory:
+    """What a script's own solves have left in the controls, which the engine does not tell."""
+
+    opened: set[str] = field(default_factory=set)  # capacitors, whose controls then wait out a dead time
+    reversed: bool = False  # a regulator may have turned round
+
+    @contextmanager
+    def noting(self, dss: Dss) -> Iterator[None]:
+        """Watch one solve."""
+        closed = {bank.Name() for bank in dss.Capacitors if not dss.CktElement.IsOpen(1, 0)}
+        yield
+        self.opened |= {bank.Name() for bank in dss.Capacitors if dss.CktElement.IsOpen(1, 0)} & closed
+        turning = [regulator for regulator in _regulators(dss) if _can_reverse(dss, regulator)]
+        self.reversed |= any(_backward_kw(dss, regulator) > 0 for regulator in turning)
+
+
 class Controls:
     """A model's controls. Make it before the first solve, to note the state that the script leaves."""
 
-    def __init__(self, dss: Dss, setup: Setup, timed: bool) -> None:
+    def __init__(self, dss: Dss, setup: Setup, timed: bool, memory: Memory) -> None:
         self._dss = dss
         acting = dss.Solution.ControlMode() != CONTROLS_OFF
         self.regulators = _regulators(dss) if acting else []
         self.capacitors = _switched_capacitors(dss) if acting else []
         self.steps = bool(self.regulators or self.capacitors)
         self._reversible = [r for r in self.regulators if _can_reverse(dss, r)]
+        self._thresholds_kw = [
+            float(property_of(dss, f"RegControl.{r.control}", "revthreshold")) for r in self._reversible
+        ]
+        self._starts_reversed = memory.reversed
+        # Snapshots stop the clock, so a dead time that the script has started never ends.
+        self._waiting = set() if timed else memory.opened
+        self._banks = [self._bank(index) for index in self.capacitors]
         devices = (dss.Fuses, dss.Reclosers, dss.Relays, dss.SwtControls) if acting else ()
         switched = {(device.SwitchedObj() or device.MonitoredObj()).lower() for kind in devices for device in kind}
         self._restarts: list[str] = []  # commands that put back what taps and steps do not cover
@@ -72,17 +99,18 @@ class Controls:
 
     def position(self) -> Position:
         """Read the taps and capacitor steps."""
-        transformers, capacitors = self._dss.Transformers, self._dss.Capacitors
+        transformers = self._dss.Transformers
         taps = []
         for regulator in self.regulators:
             transformers.Idx(regulator.number)
             transformers.Wdg(regulator.winding)
             taps.append(transformers.Tap())
-        states = []
-        for index in self.capacitors:
-            capacitors.Idx(index)
-            states.append(tuple(capacitors.States().tolist()))
-        return Position(tuple(taps), tuple(states))
+        return Position(tuple(taps), tuple(_in_service(*self._bank(index)) for index in self.capacitors))
+
+    def _bank(self, index: int) -> tuple[tuple[int, ...], bool]:
+        """Return a capacitor's steps, and whether its terminal is closed. Its control goes by the terminal."""
+        self._dss.Capacitors.Idx(index)
+        return tuple(self._dss.Capacitors.States().tolist()), not self._dss.CktElement.IsOpen(1, 0)
 
     def restart(self, *, moved: bool) -> None:
         """Put every control back as the script leaves it, short of the hidden ones."""
@@ -101,14 +129,14 @@ class Controls:
         if self.capacitors:
             # A control that has opened waits out a dead time, which changes who acts first.
             for control in dss.CapControls:
-                control.Reset()
-        for index, states in zip(self.capacitors, position.capacitors, strict=True):
+                if not self._waiting or control.Capacitor().lower() not in self._waiting:
+                    control.Reset()
+        for index, written, wanted in zip(self.capacitors, self._banks, position.capacitors, strict=True):
+            states, closed = written if wanted == _in_service(*written) else (wanted, any(wanted))
             dss.Capacitors.Idx(index)
-            if any(states):
-                dss.Capacitors.Close()
-            else:
-                dss.Capacitors.Open()
+            (dss.Capacitors.Close if any(states) else dss.Capacitors.Open)()
             dss.Capacitors.States(list(states))
+            (dss.CktElement.Close if closed else dss.CktElement.Open)(1, 0)
 
     def operations(self, before: Position, after: Position) -> tuple[int, int]:
         """Count the tap steps and capacitor steps between two positions."""
@@ -118,24 +146,40 @@ class Controls:
 
     def left_a_mark(self) -> bool:
         """Say whether the last solve's control actions changed more than `move_to` can undo."""
-        return self.tripped() or any(self._reversed(regulator) for regulator in self._reversible)
+        return self.tripped() or self._starts_reversed or any(_backward_kw(self._dss, r) > 0 for r in self._reversible)
+
+    def marks(self, before: tuple[object, ...] = ()) -> tuple[object, ...]:
+        """Return the state that `move_to` cannot set: each regulator's direction, then each switched element's.
+
+        A regulator keeps the direction that it had `before` while the flow is within its threshold.
+        """
+        directions = []
+        for i, (regulator, threshold_kw) in enumerate(zip(self._reversible, self._thresholds_kw, strict=True)):
+            backward_kw = _backward_kw(self._dss, regulator)
+            directions.append(backward_kw > 0 if abs(backward_kw) > threshold_kw or not before else before[i])
+        return (*directions, *self._switch_states())
+
+    @property
+    def first_marks(self) -> tuple[object, ...]:
+        """The marks that the script leaves; None for a direction that is not known."""
+        return (*[None if self._starts_reversed else False] * len(self._reversible), *self._switches)
 
     def tripped(self) -> bool:
         """Say whether a fuse, recloser, relay or switch has moved since the script left it."""
         return self._switch_states() != self._switches
 
-    def _reversed(self, regulator: Regulator) -> bool:
-        self._dss.Transformers.Idx(regulator.number)
-        return bool(self._dss.CktElement.TotalPowers()[2 * regulator.winding - 2] > 0)
-
-    def _switch_states(self) -> list[bool]:
+    def _switch_states(self) -> list[tuple[tuple[int, int], ...]]:
         # The devices' own state depends on which terminal was last looked at, so ask what they switch.
-        states = []
-        for element in self._switched:
-            self._dss.Circuit.SetActiveElement(element)
-            active = self._dss.CktElement
-            states += [active.IsOpen(terminal + 1, 0) for terminal in range(active.NumTerminals())]
-        return states
+        return [conductors_open(self._dss, element) for element in self._switched]
+
+
+def _in_service(states: tuple[int, ...], closed: bool) -> tuple[int, ...]:
+    return states if closed else (0,) * len(states)
+
+
+def _backward_kw(dss: Dss, regulator: Regulator) -> float:
+    dss.Transformers.Idx(regulator.number)
+    return float(dss.CktElement.TotalPowers()[2 * regulator.winding - 2])
 
 
 def _regulators(dss: Dss) -> list[Regulator]:

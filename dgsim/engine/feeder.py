@@ -6,18 +6,21 @@ import math
 import shutil
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dgsim.arrays import Complexes, Floats
-from dgsim.engine import loader, settings
+from dgsim.engine import flaws, loader, settings
+from dgsim.engine.clocked import dispatched
 from dgsim.engine.controls import Controls, Position
 from dgsim.engine.devices import Element, Hookup
 from dgsim.engine.loader import Setup
 from dgsim.engine.network import Solutions
-from dgsim.engine.survey import some, survey
+from dgsim.engine.runner import run_script
+from dgsim.engine.survey import survey
 from dgsim.engine.wiring import trace
 from dgsim.errors import EngineError, InputError
 from dgsim.inputs.caps import MAX_NODES
@@ -34,8 +37,6 @@ REMEDIES = {
 _LOOSE_TOLERANCE = 1e-5  # for models whose rounding noise lies above the usual one
 _REUSE_FACTORS = 2  # keep the matrix's pattern across tap changes: half the time, the same answer
 _WHOLE_MATRIX = 2
-_POSITIVE_SEQUENCE = 1
-_ADMITTANCE = 2
 
 
 class Conditions(NamedTuple):
@@ -65,36 +66,46 @@ class Feeder:
         self.solves = 0
         self.solving_s = 0.0  # inside OpenDSS's own solves, for the benchmarks
         self.cache: dict[str, Any] = {}  # what other modules derive from this feeder once
-        self._scratch = scratch / "model"
-        shutil.rmtree(self._scratch, ignore_errors=True)
-        self._scratch.mkdir(parents=True)
+        scratch = scratch / "model"
+        shutil.rmtree(scratch, ignore_errors=True)
+        scratch.mkdir(parents=True)
         for name, content in setup.script.data.items():
-            (self._scratch / name).write_bytes(content)
+            (scratch / name).write_bytes(content)
         self.after_reload: Callable[[], None] | None = None  # repeats a change that a task has made for a while
-        self.default_hz = 60.0
+        self._bases: list[str] = []  # commands that give the engine the voltage bases that were derived
         self._tolerance = settings.TOLERANCE
         self._wanted: tuple[Hookup, ...] = ()
         self._guess: Complexes | None = None
-        self.warnings = [*setup.script.warnings, *self._first_load()]
-        self.warnings += loader.leftovers(dss)
+        self.script_run = run_script(dss, setup.script, scratch)
+        self.warnings = [*setup.script.warnings, *self.script_run.warnings, *loader.leftovers(dss)]
         self.timed = settings.keeps_time(dss, setup)
         self.commands = settings.study_commands(dss, setup, self.timed)
         self.load_mult: float = dss.Solution.LoadMult()
         self._configure()
-        self._refuse_unfit()
+        flaws.refuse_unfit(dss, setup.script.master)
         self.wiring = trace(dss, {name: i for i, name in enumerate(dss.Circuit.AllBusNames())})
         if not self.wiring.elements:
             raise InputError(f"{setup.script.master}: the circuit has no lines or transformers. Name the master file.")
-        self.controls = Controls(dss, setup, self.timed)
+        self.controls = Controls(dss, setup, self.timed, self.script_run.memory)
         self.generator_names = frozenset(loader.names_of(dss, "Generator"))
         self._irradiance = [pv.Irradiance() for pv in dss.PVsystems]
+        self._isources = loader.enabled(dss, "Isource")
+        # Only a whole step of yearly mode brings the price and the load level up to date.
+        self._dispatches = self.timed and bool(dispatched(dss))
+        self._sets_level = f"Set defaultyearly={settings.LEVEL_SHAPE}" in self.commands
+        self._marks = self.controls.first_marks  # after the last hour that was kept
+        self._turns: dict[int, tuple[int, Conditions, Sequence[complex]]] = {}  # the hour in which each last changed
         self._order = dss.Circuit.YNodeOrder()
         self.status = self._solve_as_written()
         self.network = survey(dss, setup.script, self.wiring, self.volts().copy(), self.controls)
         if not self.network.points:
             raise InputError(f"{setup.script.master}: no bus is energised. Check the source's kV, pu and bus.")
+        self._use_derived_bases()
         self._guess = self.network.volts
-        self._rated = np.array([self.wiring.elements[i].position for i in self.network.rated], dtype=np.int64)
+        positions = {name.lower(): i for i, name in enumerate(dss.PDElements.AllNames())}
+        rated = [self.wiring.elements[i] for i in self.network.rated]
+        self._rated = np.array([positions[element.name.lower()] for element in rated], dtype=np.int64)
+        self._rated_amps = np.array([element.normal_amps for element in rated])
 
     def close(self) -> None:
         """Free the engine's memory."""
@@ -152,13 +163,17 @@ class Feeder:
         elif self._used:
             self.controls.restart(moved=self._moved and position is None)
         self._moved = position is not None
+        self._marks, self._turns = self.controls.first_marks, {}
         if position is not None:
             self.controls.move_to(position)
 
     def return_to(self, position: Position) -> None:
-        """Put the taps and capacitors back where an earlier solve left them."""
-        if self._spoiled or (self._moved and self.controls.tripped()):
+        """Put the controls back as the last hour that was kept left them, with its taps and capacitors."""
+        if self._spoiled or (self._moved and self.controls.marks(self._marks) != self._marks):
             self._reload()
+            # A blown fuse, or a regulator that has turned round, comes back only by solving that hour again.
+            for _, conditions, power in sorted(self._turns.values(), key=lambda turn: turn[0]):
+                self.solve_on(conditions, power)
         if self.controls.position() != position:
             self.controls.move_to(position)
             self._moved = True
@@ -174,9 +189,13 @@ class Feeder:
         solution = dss.Solution
         self._set_power(power)
         solution.LoadMult(self.load_mult * conditions.scale)
+        steps = advance or self._dispatches
+        if self._sets_level:
+            dss.LoadShape.Name(settings.LEVEL_SHAPE)
+            dss.LoadShape.PMult([self.load_mult * conditions.scale])
         if self.timed:
             # OpenDSS stamps an hour by its end, and Solve moves the clock on before it solves.
-            solution.DblHour((0 if math.isnan(conditions.clock) else conditions.clock) + (not advance))
+            solution.DblHour((0 if math.isnan(conditions.clock) else conditions.clock) + (not steps))
         if self._irradiance and self.setup.follows_sun:
             for pv, written in zip(dss.PVsystems, self._irradiance, strict=True):
                 pv.Irradiance(written if math.isnan(conditions.sun_kw_m2) else conditions.sun_kw_m2)
@@ -186,7 +205,13 @@ class Feeder:
             # A first solve sets up model=3 generators, and is wrong unless Y was built for its own load.
             dss.YMatrix.SystemYChanged(True)
         self._used = True
-        return self._run(solution.Solve if advance else solution.SolveSnap)
+        status = self._run(solution.Solve if steps else solution.SolveSnap)
+        if advance and status == SOLVED and self._marks and self._moved:
+            before, self._marks = self._marks, self.controls.marks(self._marks)
+            changed = [i for i, mark in enumerate(self._marks) if mark != before[i]]
+            self._turns |= dict.fromkeys(changed, (self.solves, conditions, power))
+            self._marked |= bool(changed)
+        return status
 
     def solve_frozen(self, power: Sequence[complex]) -> int:
         """Change the generators' output and solve again before any control can act."""
@@ -210,8 +235,9 @@ class Feeder:
         """Return each rated branch's current over its normal rating."""
         if not len(self._rated):
             return np.zeros(0)
-        percent: Floats = self.dss.PDElements.AllPctNorm()
-        return percent[self._rated] / 100
+        # The engine's own percentages read past the end of an array where ratings are seasonal.
+        amps: Floats = self.dss.PDElements.AllMaxCurrents()
+        return np.asarray(amps[self._rated] / self._rated_amps)
 
     def solution(self) -> Solutions:
         """Return a copy of the solution that the engine now holds."""
@@ -219,9 +245,13 @@ class Feeder:
         return Solutions(volts, self.network.voltages_pu(volts), self.loading())
 
     def totals(self) -> tuple[float, float, float]:
-        """Return the loss in kW and kvar, and the kW that the sources supply."""
+        """Return the loss in kW and kvar, and the kW that the grid supplies. An Isource is generation, not grid."""
         loss = self.dss.Circuit.Losses()
-        return loss[0] / 1000, loss[1] / 1000, -self.dss.Circuit.TotalPower()[0]
+        source_kw = -self.dss.Circuit.TotalPower()[0]
+        for element in self._isources:
+            self.dss.Circuit.SetActiveElement(element)
+            source_kw += self.dss.CktElement.TotalPowers()[0]
+        return loss[0] / 1000, loss[1] / 1000, source_kw
 
     def delivered(self) -> list[complex]:
         """Return the kW + j kvar that each of our generators gives."""
@@ -256,24 +286,12 @@ class Feeder:
         self._spoiled |= status != SOLVED
         return status
 
-    def _first_load(self) -> list[str]:
-        script = self.setup.script
-        warnings = loader.run_script(self.dss, script, self._scratch)
-        source_hz = next((source.Frequency() for source in self.dss.Vsources), 60.0)
-        if abs(source_hz - self.dss.Solution.Frequency()) > 1e-6 and self.dss.Solution.Frequency() == 60:
-            self.default_hz = source_hz
-            warnings = loader.run_script(self.dss, script, self._scratch, source_hz)
-            warnings.append(
-                f"The source is at {source_hz:g} Hz but the script sets no base frequency, so {source_hz:g} Hz "
-                f"was taken. Start the script with Set DefaultBaseFrequency={source_hz:g}."
-            )
-        return warnings
-
     def _configure(self) -> None:
         dss = self.dss
         for command in self.commands:
             dss.Text.Command(command)
-        dss.Text.Command("ReprocessBuses")
+        for command in ("ReprocessBuses", *self._bases):
+            dss.Text.Command(command)
         dss.Solution.Convergence(self._tolerance)
         if dss.Circuit.NumNodes() > MAX_NODES:
             raise InputError(
@@ -286,39 +304,55 @@ class Feeder:
         except Exception as error:
             if loader.error_number(error) is None:
                 raise
+            flaws.refuse_broken_elements(dss, self.setup.script.master)
             raise InputError(
                 f"{self.setup.script.master}: OpenDSS cannot build the admittance matrix: "
-                f"{' '.join(str(error.args[1]).split())} Correct that element."
+                f"{loader.message_of(error)} Correct that element."
             ) from None
         self._made, self._installed, self._units, self._volts = {}, (), [], None
         self._used = self._moved = self._marked = self._spoiled = False
 
     def _reload(self) -> None:
-        loader.run_script(self.dss, self.setup.script, self._scratch, self.default_hz)
+        self.script_run.repeat(self.dss)
         self._configure()
         self.install(self._wanted)
         if self.after_reload is not None:
             self.after_reload()
 
-    def _refuse_unfit(self) -> None:
-        if self.dss.Solution.LoadModel() == _ADMITTANCE:
-            raise InputError(
-                f"{self.setup.script.master}: with LoadModel=Admittance, OpenDSS's generators do not hold their "
-                'power. Remove that setting, or add feeder.commands = ["Set LoadModel=Powerflow"].'
-            )
-        if self.dss.Settings.CktModel() == _POSITIVE_SEQUENCE:
-            raise InputError(
-                f"{self.setup.script.master}: this is a positive-sequence model (CktModel=Positive), and dgsim "
-                "needs the phases. Use the multi-phase model that it was made from."
-            )
-
     def _solve_as_written(self) -> int:
         """Leave a solution to survey, and return how the model as written fared."""
+        floating, unfed = (flaws.grounding_commands(self.dss, self.wiring, rest=rest) for rest in (False, True))
+        self.commands += floating
+        self._spoiled = bool(floating)
         status = self.solve(Conditions(), ())
         if status == DIVERGED:
+            flaws.refuse_broken_elements(self.dss, self.setup.script.master)
+            if unfed:
+                self.commands += unfed
+                status = self.solve(Conditions(), ())
+        if status != SOLVED:
+            # With loads as impedances and controls at rest there is always something to describe.
+            self.rewind()
+            self._run(self.dss.Solution.SolveDirect)
+            self._spoiled = True
+        if not np.isfinite(self.volts()).all():
+            raise InputError(
+                f"{self.setup.script.master}: the solution is not a number (NaN). Look for a conductor or winding with "
+                "no path to ground, or an impedance of zero."
+            )
+        return status
+
+    def _use_derived_bases(self) -> None:
+        """Give the engine the bases, without which it asks a node for more digits than it has; then try again."""
+        self._bases = flaws.base_commands(self.network)
+        if self.status == SOLVED and not self._bases:
+            return
+        self._spoiled = True
+        self.status = self.solve(Conditions(), ())
+        if self.status == DIVERGED:
             self._tolerance = _LOOSE_TOLERANCE
-            status = self.solve(Conditions(), ())
-            if status == DIVERGED:
+            self.status = self.solve(Conditions(), ())
+            if self.status == DIVERGED:
                 self._tolerance = settings.TOLERANCE
             else:
                 self.commands.append(f"Set tolerance={_LOOSE_TOLERANCE}")
@@ -326,18 +360,5 @@ class Feeder:
                     f"The model converges only to {_LOOSE_TOLERANCE} pu, so losses carry more noise than usual. "
                     "Look for near-zero impedances, and for windings with nothing to ground."
                 )
-        if status != SOLVED:
-            # With loads as impedances and controls at rest there is always something to describe.
-            self.rewind()
-            self._run(self.dss.Solution.SolveDirect)
-            self._spoiled = True
-        if not np.isfinite(self.volts()).all():
-            floating = [e.name for e in self.wiring.elements if all(self.wiring.zone[b] < 0 for b in e.buses)]
-            cause = (
-                f"These elements float, with no path to the source or to ground: {some(floating)}. Connect "
-                f'them, or switch them off, as in feeder.commands = ["Disable {floating[0]}"].'
-                if floating
-                else "Look for a conductor or winding with no path to ground, or an impedance of zero."
-            )
-            raise InputError(f"{self.setup.script.master}: the solution is not a number (NaN). {cause}")
-        return status
+        if self.status == SOLVED:
+            self.network = replace(self.network, volts=self.volts().copy())

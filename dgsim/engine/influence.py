@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 
 from dgsim.arrays import Bools, Floats, Ints
 from dgsim.engine.controls import Regulator
-from dgsim.engine.feeder import Feeder
+from dgsim.engine.feeder import Conditions, Feeder
 from dgsim.engine.loader import Dss, property_of
 from dgsim.engine.network import ROOT3
 from dgsim.engine.survey import system_admittance
@@ -75,8 +75,7 @@ def _capacitor_steps_pu(feeder: Feeder) -> Floats:
     if not feeder.controls.capacitors:
         return most
     feeder.install(())
-    feeder.rewind()
-    dss.Solution.BuildYMatrix(2, False)
+    feeder.solve(Conditions(), ())  # only for its admittance matrix, so it may fail
     solve, volts = splu(system_admittance(dss)).solve, network.volts
     for number in feeder.controls.capacitors:
         dss.Capacitors.Idx(number)

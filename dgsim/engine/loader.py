@@ -1,4 +1,4 @@
-"""Running a script in the engine, and asking what it then holds."""
+"""What a worker loads, a fresh engine to load it in, and asking an engine what it holds."""
 
 from __future__ import annotations
 
@@ -6,20 +6,15 @@ import hashlib
 import sys
 from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path
 from typing import Any, Literal
 
-from dgsim.errors import InputError
-from dgsim.inputs.dss.script import STUDY_COMMANDS, Script
-from dgsim.inputs.dss.syntax import tokens, verb
+from dgsim.inputs.dss.script import Script
 
 Dss = Any  # an OpenDSSDirect.py context, which has no usable type information
 
 CONTROLS_HUNT = 485
-_DUPLICATE = 266
 CONTROLS_OFF = -1
 SNAPSHOT = 0
-_LONG_RUN = 100_000  # steps x nodes
 
 
 @dataclass(frozen=True)
@@ -47,6 +42,11 @@ class Setup:
     classes: tuple[LoadClass, ...] = field(default=())
     follows_sun: bool = False
     in_order: bool = False  # the study solves its hours in time order
+
+    @property
+    def flat_loads(self) -> bool:
+        """Whether loads follow one multiplier, and no shape."""
+        return self.shapes != "model" and all(len(each.curve) == 1 for each in self.classes)
 
     @cached_property
     def key(self) -> str:
@@ -87,75 +87,6 @@ def error_number(error: Exception) -> int | None:
     return int(error.args[0]) if type(error).__name__ == "DSSException" else None
 
 
-def run_script(dss: Dss, script: Script, scratch: Path, frequency_hz: float = 60) -> list[str]:
-    """Run the model's commands from a clean engine, and return warnings."""
-    warnings: list[str] = []
-    run = dss.Text.Command
-    run("clear")
-    run(f"set defaultbasefrequency={frequency_hz}")
-    dss.Basic.DataPath(str(scratch))
-    for index, command in enumerate(script.commands):
-        if script.origins[index][0] == STUDY_COMMANDS:
-            _refuse_missing_target(dss, command, script.where(index))
-        try:
-            if command.startswith("solve") and _is_long_run(dss, command):
-                warnings.append(
-                    f"{script.where(index)}: this Solve of {dss.Solution.Number():,} time steps was skipped, so "
-                    "controls start from where they stood before it. Remove it from the master."
-                )
-            else:
-                run(command)
-        except Exception as error:
-            if error_number(error) is None:
-                raise
-            warnings.append(_recover(dss, error, command, script.where(index)))
-    if not dss.Basic.NumCircuits():
-        raise InputError(
-            f"{script.master}: the script defines no circuit. Name the master file, the one that has or "
-            'redirects to "New Circuit".'
-        )
-    return warnings
-
-
-def _is_long_run(dss: Dss, solve: str) -> bool:
-    """Apply a Solve's options, and say whether it would then run a long time series."""
-    dss.Text.Command("set" + solve.removeprefix("solve"))
-    steps = dss.Solution.Number() * (dss.Solution.Mode() != SNAPSHOT)
-    return bool(steps > 100 and steps * (60 + dss.Circuit.NumNodes()) > _LONG_RUN)
-
-
-def _refuse_missing_target(dss: Dss, command: str, where: str) -> None:
-    """OpenDSS passes over an Edit of something that does not exist."""
-    words = tokens(command)
-    if verb(command) not in ("edit", "enable", "disable", "open", "close") or words[0].name or len(words) < 2:
-        return
-    kind, _, name = words[1].value.lower().partition(".")
-    if name in ("", "*") or kind not in map(str.lower, dss.Basic.Classes()) or not dss.Basic.NumCircuits():
-        return
-    if name not in map(str.lower, names_of(dss, kind)):
-        raise InputError(f"{where}: {words[1].value} is not in the model. Check its name.")
-
-
-def _recover(dss: Dss, error: Exception, command: str, where: str) -> str:
-    """Carry on past what OpenDSS for Windows only remarks on; refuse the rest."""
-    number = error_number(error)
-    message = " ".join(str(error.args[1]).split())
-    if number == _DUPLICATE:
-        words = tokens(command)
-        try:
-            dss.Text.Command("edit" + command[words[0].end :])
-        except Exception as second:
-            return _recover(dss, second, command, where)
-        return f"{where}: {words[1].value} is defined twice, and the second changes the first. Rename one."
-    if number == CONTROLS_HUNT:
-        return f"{where}: the script's own Solve ran out of control iterations. Raise its MaxControlIter."
-    if verb(command) == "?":
-        return f"{where}: a query failed ({message}). Remove it."
-    if verb(command) in ("buscoords", "latlongcoords"):
-        return f"{where}: some coordinates could not be read ({message}). Correct the file to draw the map."
-    raise InputError(f"{where}: OpenDSS refused this command: {command[:200]}\n{message}\nCorrect that line.")
-
-
 def names_of(dss: Dss, kind: str) -> list[str]:
     """Return the names of a class's objects, enabled or not."""
     dss.Circuit.SetActiveClass(kind)
@@ -192,3 +123,16 @@ def leftovers(dss: Dss) -> list[str]:
             "does. Load totals here assume the default %Growth. Set Year=0 if that is not meant."
         )
     return warnings
+
+
+def message_of(error: Exception) -> str:
+    """Return the engine's own words for an error, on one line."""
+    return " ".join(str(error.args[1]).split())
+
+
+def conductors_open(dss: Dss, element: str) -> tuple[tuple[int, int], ...]:
+    """Return the terminal and number of each conductor of an element that is open."""
+    dss.Circuit.SetActiveElement(element)
+    active = dss.CktElement
+    terminals = [terminal for terminal in range(1, active.NumTerminals() + 1) if active.IsOpen(terminal, 0)]
+    return tuple((t, c) for t in terminals for c in range(1, active.NumConductors() + 1) if active.IsOpen(t, c))

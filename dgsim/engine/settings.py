@@ -2,8 +2,18 @@
 
 from __future__ import annotations
 
-from dgsim.engine.clocked import followers, shape_of
-from dgsim.engine.loader import CONTROLS_OFF, SNAPSHOT, Dss, LoadClass, Setup, enabled, property_of
+from dgsim.engine.clocked import dispatched, followers, shape_of
+from dgsim.engine.loader import (
+    CONTROLS_OFF,
+    SNAPSHOT,
+    Dss,
+    LoadClass,
+    Setup,
+    conductors_open,
+    enabled,
+    names_of,
+    property_of,
+)
 from dgsim.inputs.dss.syntax import quote
 
 TOLERANCE = 1e-7
@@ -12,13 +22,18 @@ MAX_CONTROL_ITERATIONS = 200
 _STATIC_CONTROLS = 0
 _EXEMPT = 2
 _WIDE_BAND = "vminpu=0.6 vmaxpu=1.4"
+LEVEL_SHAPE = "dgsim_level"  # by which yearly mode dispatches on the load level
+CONTROL_KINDS = (
+    *("RegControl", "CapControl", "Relay", "Recloser", "Fuse", "SwtControl", "InvControl", "ExpControl"),
+    *("StorageController", "GenDispatcher", "UPFCControl", "ESPVLControl"),
+)
 _FLAT_LOADS = (LoadClass("other", (1.0,)),)
 
 
 def keeps_time(dss: Dss, setup: Setup) -> bool:
     """Say whether the study's states are hours of OpenDSS's yearly mode, rather than snapshots."""
     if setup.shapes == "others":
-        return any(followers(dss, setup.follows_sun))
+        return any(followers(dss, setup))
     return setup.shapes != "off"
 
 
@@ -30,23 +45,65 @@ def study_commands(dss: Dss, setup: Setup, timed: bool) -> list[str]:
         commands.append(f"BatchEdit Load..* {_load_model(setup.exponents)}")
     if timed and setup.shapes != "model":
         commands += _class_commands(dss, setup.classes or _FLAT_LOADS)
+    elif timed:
+        commands += _exempt_commands(dss)
     if timed:
         commands += _shape_commands(dss, setup)
-        commands.append("Set mode=yearly stepsize=1h number=1 SampleEnergyMeters=no")
-    elif solution.Mode() != SNAPSHOT:
-        commands.append("Set mode=snapshot")
-    if any(command.startswith("Set mode") for command in commands):
-        # Setting the mode resets the controls, so put back what the script left.
-        commands += [
-            f"Edit {quote('Capacitor.' + c.Name())} states=[{' '.join(map(str, c.States()))}]" for c in dss.Capacitors
-        ]
-        commands.append(f"Set controlmode={'off' if solution.ControlMode() == CONTROLS_OFF else 'static'}")
+        commands += mode_commands(dss, "yearly stepsize=1h number=1 SampleEnergyMeters=no")
+    elif solution.Mode() != SNAPSHOT or setup.script.ends_in_other_study:
+        commands += mode_commands(dss, "snapshot")
     elif solution.ControlMode() not in (_STATIC_CONTROLS, CONTROLS_OFF):
         commands.append("Set controlmode=static")
+    if setup.script.ends_in_other_study:
+        commands += _switch_commands(dss)
     commands.append(
         f"Set tolerance={TOLERANCE} maxiterations={max(solution.MaxIterations(), MAX_ITERATIONS)} "
         f"maxcontroliter={max(solution.MaxControlIterations(), MAX_CONTROL_ITERATIONS)}"
     )
+    return commands
+
+
+def mode_commands(dss: Dss, mode: str) -> list[str]:
+    """Return commands that set the solution mode, and nothing else.
+
+    Setting it resets every enabled control, and with it the switch or capacitor that it works. So they sit it out.
+    """
+    active = {kind: enabled(dss, kind) for kind in CONTROL_KINDS}
+    kinds = [kind for kind in CONTROL_KINDS if active[kind]]
+    idle = [e for kind in kinds for e in sorted({f"{kind}.{n}" for n in names_of(dss, kind)} - set(active[kind]))]
+    return [
+        *(f"Disable {kind}.*" for kind in kinds),
+        f"Set mode={mode}",
+        *(f"Enable {kind}.*" for kind in kinds),
+        *(f"Disable {quote(element)}" for element in idle),
+        f"Set controlmode={'off' if dss.Solution.ControlMode() == CONTROLS_OFF else 'static'}",
+    ]
+
+
+def _switch_commands(dss: Dss) -> list[str]:
+    """Return commands that undo, for plain OpenDSS, the reset that came with a mode which dgsim has skipped."""
+    commands = [
+        f"Edit {quote('Capacitor.' + c.Name())} states=[{' '.join(map(str, c.States()))}]" for c in dss.Capacitors
+    ]
+    for element in dss.PDElements.AllNames():
+        commands += [f"Open {quote(element)} term={t} cond={c}" for t, c in conductors_open(dss, element)]
+    return commands
+
+
+def _exempt_commands(dss: Dss) -> list[str]:
+    """Return commands that keep LoadMult off exempt loads, as yearly mode alone does not."""
+    commands, multiplier = [], dss.Solution.LoadMult()
+    for name in [load.Name() for load in dss.Loads if load.Status() == _EXEMPT]:
+        dss.Loads.Name(name)
+        edit, shape = f"Edit {quote('Load.' + name)}", dss.Loads.Yearly() or dss.Loads.Daily()
+        if not shape:
+            commands.append(f"{edit} status=fixed")
+            continue
+        kw, kvar = dss.Loads.kW(), dss.Loads.kvar()
+        dss.LoadShape.Name(shape)
+        if multiplier not in (0, 1) and not dss.LoadShape.UseActual():
+            edit += f" kw={kw / multiplier:.12g} kvar={kvar / multiplier:.12g}"
+        commands.append(f"{edit} status=variable")
     return commands
 
 
@@ -86,6 +143,9 @@ def _shape_commands(dss: Dss, setup: Setup) -> list[str]:
     if setup.follows_sun and dss.PVsystems.Count():
         commands.append("New Loadshape.dgsim_flat npts=1 interval=1 mult=[1]")
         commands.append("BatchEdit PVSystem..* yearly=dgsim_flat")
+    if setup.flat_loads and any(signal == "loadlevel" for _, signal in dispatched(dss)):
+        commands.append(f"New Loadshape.{LEVEL_SHAPE} npts=1 interval=1 mult=[{dss.Solution.LoadMult():.12g}]")
+        commands.append(f"Set defaultyearly={LEVEL_SHAPE}")
     # Out of time order nothing tracks the charge, and a battery that is written full could never take any.
     for element in () if setup.in_order else shaped_storage(dss):
         commands.append(f"Edit {quote(element)} %stored={50 + float(property_of(dss, element, '%reserve')) / 2:g}")

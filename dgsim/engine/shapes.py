@@ -26,7 +26,7 @@ class Shapes(NamedTuple):
     total: Floats  # load over the model's
     components: Floats  # the leading components of every shape in use, weighted by its kW
     shaped_share: float  # of the load that draws power, the part whose shape is no placeholder
-    peak_kw: float  # the most that such load draws at once, before any LoadMult
+    peak_kw: float  # the most that such load draws at once
     actual: list[str]  # shapes in kW, which LoadMult does not scale
     finer: list[str]  # shapes with several values an hour
     empty: list[str]  # shapes with no points, which OpenDSS takes as 1
@@ -41,7 +41,8 @@ def read_shapes(feeder: Feeder) -> Shapes | None:
     dss = feeder.dss
     users: dict[str, list[float]] = defaultdict(list)  # the kW of each load, by shape
     for load in dss.Loads:
-        users[(load.Yearly() or load.Daily()).lower() * (load.Status() != _FIXED)].append(load.kW())
+        moves = load.Status() != _FIXED
+        users[(load.Yearly() or load.Daily()).lower() * moves].append(load.kW() * (feeder.load_mult if moves else 1))
     total, drawn = np.zeros(HOURS), np.zeros(HOURS)
     columns: dict[tuple[str, str], Floats] = {}
     actual, shaped_kw = [], 0.0
@@ -55,7 +56,7 @@ def read_shapes(feeder: Feeder) -> Shapes | None:
         if shape:
             columns["Loadshape", shape] = values * (len(sizes) if in_kw else sum(sizes))
             shaped_kw += positive_kw * _is_real(dss, shape, values)
-    others = list(followers(dss, feeder.setup.follows_sun))
+    others = list(followers(dss, feeder.setup))
     moved: dict[tuple[str, str], tuple[Follower, float]] = {}
     for follower in others:
         key = follower.kind, follower.curve or follower.element

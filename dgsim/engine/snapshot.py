@@ -70,7 +70,7 @@ def describe(feeder: Feeder) -> Loaded:
         feeder.load_mult,
         feeder.generator_names,
         feeder.controls.hidden,
-        feeder.default_hz,
+        feeder.script_run.default_hz,
         feeder.dss.Basic.Version().splitlines()[0].split(" revision")[0],
         *(([], []) if feeder.setup.follows_sun else pv_by_shape(feeder.dss)),
     )

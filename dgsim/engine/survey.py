@@ -8,13 +8,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from dgsim.arrays import Complexes, Floats, Ints
+from dgsim.engine.algebra import factorise
 from dgsim.engine.controls import Controls
 from dgsim.engine.loader import Dss, enabled, names_of
 from dgsim.engine.network import ROOT3, Branch, Bus, Network
-from dgsim.engine.wiring import Element, Wiring, Zone, fed_places
+from dgsim.engine.wiring import Element, Wiring, Zone, conductor_groups, rates_by_season
 from dgsim.inputs.dss.script import Script
 
 _ENERGISED_PU = 0.35  # neutrals and dead conductors sit far below it, a working phase far above
@@ -34,9 +34,27 @@ def some(names: Sequence[str], shown: int = 3) -> str:
 
 def system_admittance(dss: Dss) -> sp.csc_matrix[np.complex128]:
     """Return the engine's admittance matrix, without the row and column of ground."""
+    # Only after a solve: asking for a matrix that is built but not yet factorised spoils the next solution.
     data, indices, pointers = dss.YMatrix.getYsparse(False)
     size = len(pointers) - 1
     matrix: sp.csc_matrix[np.complex128] = sp.csc_matrix((data, indices, pointers), shape=(size, size))
+    return matrix
+
+
+def assembled_admittance(dss: Dss) -> sp.csc_matrix[np.complex128]:
+    """Return the same matrix, summed from its elements. That is slower, but needs no solve."""
+    rows, columns, values = [], [], []
+    for element in dss.Circuit.AllElementNames():
+        dss.Circuit.SetActiveElement(element)
+        block = np.asarray(dss.CktElement.YPrim())
+        if dss.CktElement.Enabled() and len(block) > 1:
+            places = np.asarray(dss.CktElement.NodeRef())
+            rows.append(np.tile(places, len(places)))
+            columns.append(np.repeat(places, len(places)))
+            values.append(block.view(np.complex128))
+    size = dss.Circuit.NumNodes() + 1
+    entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
+    matrix: sp.csc_matrix[np.complex128] = sp.csc_matrix(entries, shape=(size, size))[1:, 1:]
     return matrix
 
 
@@ -59,6 +77,11 @@ def survey(dss: Dss, script: Script, wiring: Wiring, volts: Complexes, controls:
         warnings.append(
             f"{len(dead):,} dead (isolated) buses have no path to the source: {some(dead)}. They are left out "
             "of the limits and candidates. If they should be live, close or enable the element that feeds them."
+        )
+    if rates_by_season(dss):
+        warnings.append(
+            "The script sets SeasonRating, but a study has one rating for the year, so each line is held to the lowest "
+            'of its seasons. To use normamps instead, add feeder.commands = ["Set SeasonRating=no"].'
         )
     return Network(
         name=dss.Circuit.Name(),
@@ -101,7 +124,7 @@ def _buses(dss: Dss, wiring: Wiring, volts: Complexes, warnings: list[str]) -> l
     magnitude_kv = np.abs(volts) / 1000
     nominal = [_nominal_kv(zone, volts / 1000) for zone in wiring.zones]
     grounded = _grounded(dss, wiring, indexes, volts, nominal)
-    fed = fed_places(dss, wiring, len(volts))
+    fed = conductor_groups(dss, wiring, len(volts))[1]
     buses, rebased = [], []
     for i, name in enumerate(names):
         dss.Circuit.SetActiveBusi(i)
@@ -175,7 +198,7 @@ def _grounded(
         if high_leg or has_neutral or zone.solid or len(places) < 2:
             answers.append(not high_leg)
             continue
-        solve = solve or splu(system_admittance(dss)).solve
+        solve = solve or factorise(system_admittance(dss)).solve
         current = np.zeros((len(volts) - 1, 2), dtype=np.complex128)
         current[places - 1, 0] = 1
         current[places[:2] - 1, 1] = 1, -1
@@ -261,8 +284,9 @@ def _loads(dss: Dss, buses: list[Bus], warnings: list[str]) -> tuple[float, floa
         by_bus[bus_at.get(max(places), 0)] += abs(power.real) * served
         fixed_kw += power.real * served * is_fixed
     if unserved:
+        amount = f"{unserved_kw:,.1f}" if abs(unserved_kw) >= 1 else f"{unserved_kw:.2g}"
         warnings.append(
-            f"{unserved_kw:,.1f} kW of load is unserved, on dead nodes: {some(unserved)}. It causes no loss, so "
+            f"{amount} kW of load is unserved, on dead nodes: {some(unserved)}. It causes no loss, so "
             "the loss reads low. Connect it, or correct its bus and phase."
         )
     return float(total.real), float(total.imag), float(fixed_kw), by_bus

@@ -14,9 +14,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from dgsim.arrays import Bools, Complexes, Floats, Ints
+from dgsim.engine.algebra import factorise
 from dgsim.engine.controls import Regulator
 from dgsim.engine.feeder import SOLVED, Feeder
 from dgsim.engine.figures import DROP_SQUARED, LOSS_KVAR, LOSS_KW, SOURCE_KW
@@ -69,7 +69,7 @@ class Tangent:
 
     @cached_property
     def _factors(self) -> Any:
-        return splu(self.jacobian)
+        return factorise(self.jacobian)
 
     @cached_property
     def _first_phases(self) -> Ints:

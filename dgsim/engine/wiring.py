@@ -23,7 +23,6 @@ class Element:
 
     name: str
     kind: str
-    position: int  # in the engine's list of power delivery elements
     buses: tuple[int, ...]
     places: Ints  # (terminals, conductors): each conductor's place in the solution
     nodes: Ints  # and its node number
@@ -75,15 +74,18 @@ def trace(dss: Dss, bus_index: dict[str, int]) -> Wiring:
             for bus in set(element.buses):
                 touching[bus].append(element)
     # A zone is filled before any transformer is crossed, so that a loop cannot split it in two.
+    # A bond between neutrals may join two voltages, so it counts only for a bus that nothing else reaches.
     within, crossings = deque(wiring.sources), deque[tuple[int, int, Element]]()
-    while within or crossings:
+    bonds = deque[tuple[int, int, Element]]()
+    while within or crossings or bonds:
         if not within:
-            start, bus, element = crossings.popleft()
+            start, bus, element = (crossings or bonds).popleft()
             if wiring.zone[bus] >= 0:
                 continue
-            wiring.zone[bus], wiring.parent[bus] = len(wiring.zones), start
-            wiring.distance_km[bus] = wiring.distance_km[start]
-            wiring.zones.append(_zone_fed_by(element, start, bus, wiring))
+            wiring.zone[bus] = len(wiring.zones) if element.winding_kv else wiring.zone[start]
+            wiring.parent[bus], wiring.distance_km[bus] = start, wiring.distance_km[start] + element.length_km
+            if element.winding_kv:
+                wiring.zones.append(_zone_fed_by(element, start, bus, wiring))
             within.append(bus)
         start = within.popleft()
         for element in touching[start]:
@@ -92,6 +94,8 @@ def trace(dss: Dss, bus_index: dict[str, int]) -> Wiring:
                     continue
                 if element.winding_kv:
                     crossings.append((start, bus, element))
+                elif not ((element.nodes >= 1) & (element.nodes <= 3)).any(axis=1).all():
+                    bonds.append((start, bus, element))
                 else:
                     wiring.zone[bus], wiring.parent[bus] = wiring.zone[start], start
                     wiring.distance_km[bus] = wiring.distance_km[start] + element.length_km
@@ -126,8 +130,11 @@ def _zone_fed_by(element: Element, start: int, bus: int, wiring: Wiring) -> Zone
     return Zone(bus, kv, _readings(kv, element.phases), across, solid)
 
 
-def fed_places(dss: Dss, wiring: Wiring, count: int) -> Bools:
-    """Say of each place whether conductors join it to a source. A load can back-feed one that they do not."""
+def conductor_groups(dss: Dss, wiring: Wiring, count: int) -> tuple[Ints, Bools]:
+    """Number each place by the places that conductors join it to, and say whether a source is among those.
+
+    A load can back-feed a place that no source does.
+    """
     links: list[list[int]] = []
     for element in wiring.elements:
         places = element.places
@@ -141,11 +148,11 @@ def fed_places(dss: Dss, wiring: Wiring, count: int) -> Bools:
     for source in enabled(dss, "Vsource"):
         dss.Circuit.SetActiveElement(source)
         sources += [place for place in dss.CktElement.NodeRef() if place]
-    return np.isin(labels, labels[sources])
+    return labels.astype(np.int64), np.isin(labels, labels[sources])
 
 
 def _series_elements(dss: Dss, bus_index: dict[str, int]) -> list[Element]:
-    position = {name.lower(): i for i, name in enumerate(dss.PDElements.AllNames())}
+    seasonal = rates_by_season(dss)
     active = dss.CktElement
     names = []
     more = dss.PDElements.First()
@@ -174,18 +181,28 @@ def _series_elements(dss: Dss, bus_index: dict[str, int]) -> list[Element]:
             Element(
                 name,
                 kind,
-                position[name.lower()],
                 tuple(bus_index[bus.partition(".")[0].lower()] for bus in active.BusNames()),
                 np.array(active.NodeRef(), dtype=np.int64).reshape(terminals, -1),
                 np.array(active.NodeOrder(), dtype=np.int64).reshape(terminals, -1),
                 phases,
-                active.NormalAmps(),
+                _lowest_rating(dss, name) if seasonal and kind == "line" else active.NormalAmps(),
                 length_km,
                 is_open,
                 tuple(winding_kv),
             )
         )
     return elements
+
+
+def rates_by_season(dss: Dss) -> bool:
+    """Say whether the script has OpenDSS choose among each line's seasonal ratings."""
+    dss.Text.Command("get seasonrating")
+    return bool(dss.Text.Result().lower().startswith("y"))
+
+
+def _lowest_rating(dss: Dss, line: str) -> float:
+    ratings = [float(amps) for amps in property_of(dss, line, "ratings").strip("[] ").replace(",", " ").split()]
+    return min(ratings) if len(ratings) > 1 else float(dss.CktElement.NormalAmps())
 
 
 def _length_km(dss: Dss) -> float:

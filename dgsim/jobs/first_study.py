@@ -80,7 +80,7 @@ def _sizes(loaded: Loaded, shapes: Shapes | None) -> tuple[float, float]:
     """Return the unit and the most at one bus, in kW. Negative loads do not cancel the load that a plant can serve."""
     network = loaded.network
     exported_kw = (network.gross_load_kw - network.load_kw) / 2
-    drawn_kw = shapes.peak_kw * loaded.load_mult if shapes else network.gross_load_kw - exported_kw
+    drawn_kw = shapes.peak_kw if shapes else network.gross_load_kw - exported_kw
     drawn_kw = drawn_kw if drawn_kw > 1e-6 else exported_kw or 1000
     unit_kw = _round_figure(drawn_kw / 50)
     return unit_kw, unit_kw * math.ceil(0.6 * (drawn_kw + min(exported_kw, drawn_kw)) / unit_kw - 1e-9)

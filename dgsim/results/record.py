@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import platform
 from collections.abc import Mapping
@@ -18,6 +19,12 @@ from dgsim.engine.snapshot import Snapshot
 from dgsim.results.result import FORMAT
 from dgsim.version import __version__
 
+# Every package that can change a result: by solving, searching, or reading an input.
+PACKAGES = (
+    *("opendssdirect.py", "dss-python", "dss-python-backend", "numpy", "scipy", "daqp", "optuna"),
+    *("pandas", "pvlib", "openpyxl", "pydantic", "tzdata"),
+)
+
 
 def plain(value: Any) -> Any:
     """Return a value as JSON holds it: lists and plain numbers, with None for NaN."""
@@ -31,7 +38,11 @@ def plain(value: Any) -> Any:
 
 @cache
 def _libraries() -> dict[str, str]:
-    return {name: metadata.version(name) for name in ("opendssdirect.py", "numpy", "scipy", "pandas")}
+    found = {}
+    for name in PACKAGES:
+        with contextlib.suppress(metadata.PackageNotFoundError):  # tzdata is needed on Windows alone
+            found[name] = metadata.version(name)
+    return found
 
 
 def versions(engine: str) -> dict[str, str]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import queue
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,6 +11,9 @@ from dgsim.engine.loader import Setup
 from dgsim.engine.workers import process
 from dgsim.engine.workers.process import Job, Task
 from dgsim.errors import EngineError, InputError
+
+_WAIT_S = 60.0  # for a worker to join, when there is none
+_POLL_S = 0.5
 
 
 class Cluster:
@@ -33,26 +38,45 @@ class Cluster:
         """Yield each job's index and reply as it ends. Dask redoes the work of a worker that dies."""
         import distributed
 
-        try:
-            self._client.wait_for_workers(1, timeout=60)
-        except TimeoutError:
-            raise EngineError(
-                f"The scheduler at {self._address} has no workers. Start one with `dask worker {self._address}`."
-            ) from None
         if self._sent is None:
             # As a task's value the scheduler can make it again, should its holder die.
             self._sent = self._client.submit(_Sealed.open, _Sealed(setup), key=f"setup-{setup.key}")
         futures = {
             self._client.submit(_on_worker, self._sent, _Sealed((task, job)), pure=False): index for index, job in jobs
         }
+        ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        for future in futures:
+            future.add_done_callback(ended.put)
         try:
-            for future in distributed.as_completed(list(futures), loop=self._client.loop):
-                yield futures.pop(future), future.result()
+            while futures:
+                future = self._next(ended)
+                yield futures.pop(future), future.result(timeout=_WAIT_S)
         except (distributed.KilledWorker, OSError, ImportError, distributed.CancelledError) as error:
             raise EngineError(
                 f"The cluster at {self._address} failed: {error}. Check that its workers run this version of "
                 "dgsim, then run again with --resume."
             ) from None
+
+    def _next(self, ended: queue.SimpleQueue[Any]) -> Any:
+        """Wait for a task to end, for as long as some worker could be doing it."""
+        staffed_at = time.monotonic()
+        while time.monotonic() - staffed_at < _WAIT_S:
+            try:
+                return ended.get(timeout=_POLL_S)
+            except queue.Empty:
+                if self._has_workers():
+                    staffed_at = time.monotonic()
+        raise EngineError(
+            f"The scheduler at {self._address} has had no workers, or has not answered, for {_WAIT_S:.0f} s. Start one "
+            f"with `dask worker {self._address}`, then run again with --resume."
+        )
+
+    def _has_workers(self) -> bool:
+        scheduler = self._client.scheduler
+        try:
+            return bool(scheduler and self._client.sync(scheduler.ncores, callback_timeout=10))
+        except (OSError, RuntimeError):  # the scheduler itself has gone
+            return False
 
     def close(self) -> None:
         """Disconnect."""

@@ -12,34 +12,20 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from dgsim.errors import InputError, suggest
+from dgsim.errors import InputError
 from dgsim.inputs import caps
-from dgsim.inputs.dss.syntax import Token, quote, tokens, unquote, verb
+from dgsim.inputs.dss import allowed
+from dgsim.inputs.dss.paths import find_file, find_folder
+from dgsim.inputs.dss.syntax import COMMAND_NAMES, OPTION_NAMES, quote, tokens, unquote, verb
 from dgsim.inputs.text import decode, read_bytes
 
-# Commands that only show or write something.
-_OUTPUT = frozenset(
-    {
-        *("save", "show", "plot", "dump", "help", "quit", "panel", "about", "export", "fileedit"),
-        *("formedit", "alignfile", "top", "vdiff", "summary", "di_plot", "comparecases", "yearlycurves"),
-        *("visualize", "closedi", "_showcontrolqueue", "addbusmarker", "clearbusmarkers", "uuids"),
-        *("cvrtloadshapes", "exportoverloads", "exportvviolations", "giscoords", "comhelp", "connect"),
-        *("disconnect", "wait", "abort", "newactor", "clone", "get", "//"),
-    }
-)
-# Options that open programs, write files or start threads, with the shortest form that means each.
-_OUTPUT_OPTIONS = {
-    "editor": 2, "tracecontrol": 4, "demandinterval": 3, "diverbose": 2, "casename": 3, "log": 3,
-    "recorder": 3, "overloadreport": 2, "voltexceptionreport": 5, "showexport": 2, "querylog": 1,
-    "registryupdate": 3, "dssvisualizationtool": 2, "showreports": 5, "activeactor": 2, "cpu": 2,
-    "parallel": 2, "concatenatereports": 4, "datapath": 2,
-}  # fmt: skip
 _FILE_PROPERTY = re.compile(
     r"""(?<![\w%])(?P<key>file|(?:pqcsv|csv|sng|dbl)(?:f|fi|fil|file)?)\s*=\s*"""
     r"""(?P<value>"[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|\{[^}]*\}|[^\s,!]+)""",
     re.IGNORECASE,
 )
-_NATIVE_CODE = re.compile(r"(?<![\w%])(?:userm|shaftm|dynadl)\w*\s*=\s*[\"'(\[{]?(?!none\b)[\w./\\]", re.I)
+_SAME_BUT_SILENT = {"solveall": "solve", "estimate": "allocateloads"}
+_BLANKS = " \t"
 _MAX_INCLUDES = 100_000
 STUDY_COMMANDS = "feeder.commands"
 
@@ -57,6 +43,7 @@ class Script:
     warnings: tuple[str, ...]
     digest: str
     further_commands: tuple[str, ...]  # the study's, as plain OpenDSS can run them from anywhere
+    ends_in_other_study: bool  # plain OpenDSS would be left in a mode that is no power flow
 
     def where(self, index: int) -> str:
         """Name the file and line of a command."""
@@ -100,6 +87,7 @@ def read_script(master: Path, commands: Sequence[str] = (), commands_folder: Pat
         tuple(dict.fromkeys(reader.warnings)),
         digest.hexdigest(),
         tuple(further),
+        bool(reader.other_study),
     )
 
 
@@ -115,6 +103,8 @@ class _Reader:
         self.hashes: dict[str, str] = {}
         self.encodings: dict[str, str] = {}
         self.warnings: list[str] = []
+        self.other_study = ""  # the mode that the script is in, if that is no power flow
+        self._answered = False
         self._open: list[Path] = []
         self._lines: dict[Path, list[tuple[int, str]]] = {}
         self._data_names: dict[Path, str] = {}
@@ -122,8 +112,8 @@ class _Reader:
         self._variables: dict[str, str] = {}
         self._bytes = self._includes = self._taken = 0
 
-    def include(self, path: Path, where: str = "") -> Path:
-        """Take a file's commands, and return the folder that is current at its end."""
+    def include(self, path: Path, where: str = "") -> None:
+        """Take a file's commands."""
         folder = path.parent
         path = path.resolve()
         if path in self._open:
@@ -149,17 +139,21 @@ class _Reader:
         for number, line in self._lines[path]:
             folder = self.take(line, (name, number), folder)
         self._open.pop()
-        return folder
 
     def take(self, line: str, origin: tuple[str, int], folder: Path) -> Path:
         """Take one command, and return the folder that is current after it."""
-        command = verb(line)
-        if not command or command in _OUTPUT:
-            return folder
         where = _place(*origin)
+        line = self._with_values(line, where) if "@" in line else line
+        command = verb(line)
+        if not command:
+            return folder
+        if command not in COMMAND_NAMES:
+            raise InputError(f'{where}: "{command[:60]}" is not an OpenDSS command. Correct that line, or remove it.')
+        self._answered = command == "?"
         if command in ("redirect", "compile"):
-            end = self.include(self._find(self._argument(line, where), folder, where, ".dss"), where)
-            return end if command == "compile" else folder
+            path = self._find(self._argument(line, where), folder, where, ".dss")
+            self.include(path, where)
+            return path.parent if command == "compile" else folder
         if command == "cd":
             return self._enter(self._argument(line, where), folder, where)
         if command == "doscmd":
@@ -167,11 +161,13 @@ class _Reader:
                 f"{where}: DOScmd was skipped, as dgsim never runs a shell. If the model needs what it "
                 "does, run it yourself first."
             )
-            return folder
-        if command in ("distribute", "rephase"):
+        elif command in ("distribute", "rephase"):
             self.warnings.append(f"{where}: {command} writes a file and was skipped. Run it in OpenDSS first.")
+        command = _SAME_BUT_SILENT.get(command, command)
+        if command not in allowed.COMMANDS:
             return folder
-        if command in ("set", "solve", "solveall"):
+        head = tokens(line, 1)[0]
+        if command in ("set", "solve"):
             line, folder = self._options(line, command, folder, where)
         elif command in ("buscoords", "latlongcoords"):
             try:
@@ -179,10 +175,12 @@ class _Reader:
             except InputError as error:
                 self.warnings.append(f"{error} The map is drawn without those coordinates.")
                 return folder
-        elif command == "var":
-            self._variables.update((token.name, self._expand(token.value)) for token in tokens(line)[1:])
         else:
-            line = self._file_properties(line, folder, where)
+            line = line if head.name else f"{command} {line[head.end :].lstrip(_BLANKS).removeprefix(',')}"
+            if command == "var":
+                self._variables.update((token.name, token.value) for token in tokens(line)[1:])
+            else:
+                line = self._file_properties(line, folder, where)
         self.commands.append(line)
         self.origins.append(origin)
         return folder
@@ -190,28 +188,45 @@ class _Reader:
     def with_real_paths(self, command: str) -> str:
         """Return a command that names the data files themselves, not their staged copies."""
         paths = {name: quote(str(path)) for path, name in self._data_names.items()}
-        return re.sub(r"\bdata\d+\.dat\b", lambda match: paths.get(match[0], match[0]), command)
+        return allowed.STAGED.sub(lambda match: paths.get(match[0], match[0]), command)
+
+    def _with_values(self, line: str, where: str) -> str:
+        """Put its value in place of each variable that makes up a word, so that what is judged is what runs."""
+        for word in reversed(tokens(line)):
+            if word.value.lower().startswith("@result") and not self._answered:
+                raise InputError(f"{where}: dgsim knows @result only straight after a ? query. Write the value itself.")
+            value = self._expand(word.value)
+            if value != word.value and not value.startswith("@"):
+                name = f"{quote(word.name)}=" if word.name else ""
+                line = f"{line[: word.start]}{name}{quote(value)}{line[word.end :]}"
+        return line
 
     def _options(self, line: str, command: str, folder: Path, where: str) -> tuple[str, Path]:
-        kept = ["set" if command == "set" else "solve"]
-        for token in tokens(line)[1:]:
-            option = _output_option(token)
+        kept = []
+        for option, word in allowed.named(tokens(line)[1:], OPTION_NAMES):
+            if not option:
+                raise InputError(f'{where}: OpenDSS has no option "{word.name}". Correct that line, or remove it.')
             if option == "datapath":
-                folder = self._enter(token.value, folder, where)
-            elif option is None:
-                kept.append(self._file_properties(line[token.start : token.end], folder, where))
-        return " ".join(kept), folder
+                folder = self._enter(word.value, folder, where)
+            elif option == "mode":
+                mode = allowed.mode_named(word.value)
+                self.other_study = "" if mode in allowed.MODES else mode
+                kept += [] if self.other_study else [f"mode={mode}"]
+            elif option in allowed.OPTIONS and not (self.other_study and option == "frequency"):
+                kept.append(self._file_properties(f"{option}={word.written()}", folder, where))
+        if self.other_study and command == "solve":
+            command = "set"
+            self.warnings.append(
+                f"{where}: this Solve in {self.other_study} mode is no power flow, and was skipped. The study starts "
+                "from the model as it stood before it."
+            )
+        return " ".join([command, *kept]), folder
 
     def _file_properties(self, line: str, folder: Path, where: str) -> str:
         lower = line.lower()
-        if not any(hint in lower for hint in ("file", "csv", "sng", "dbl", "userm", "shaftm", "dynadl")):
+        if not any(hint in lower for hint in ("file", "csv", "sng", "dbl")):
             return line
         line = line[: tokens(line)[-1].end]
-        if _NATIVE_CODE.search(line):
-            raise InputError(
-                f"{where}: the element loads a user-written DLL, which dgsim does not run. Give it one of "
-                "OpenDSS's built-in models."
-            )
 
         def staged(match: re.Match[str]) -> str:
             written = match["value"]
@@ -257,74 +272,13 @@ class _Reader:
         return value
 
     def _enter(self, name: str, folder: Path, where: str) -> Path:
-        found = _matches(folder, _parts(self._expand(name)))
-        if len(found) == 1 and found[0].is_dir():
-            return found[0]
-        self.warnings.append(
-            f'{where}: the folder "{name}" does not exist here, so files are looked for in {folder}. '
-            "Remove the line, or correct the folder."
-        )
-        return folder
+        return find_folder(name, folder, where, self.warnings)
 
     def _find(self, name: str, folder: Path, where: str, suffix: str = "") -> Path:
         name = self._expand(name).strip()
-        if (name, folder) in self._found:
-            return self._found[name, folder]
-        parts = _parts(name)
-        # A full path from another computer is looked for by its tail, beside the script.
-        skips = range(len(parts)) if re.match(r"[A-Za-z]:|[\\/]", name) else (0,)
-        for skip in skips:
-            for ending in ("", suffix):
-                found = [p for p in _matches(folder, [*parts[skip:-1], parts[-1] + ending]) if p.is_file()]
-                if len(found) > 1:
-                    raise InputError(
-                        f'{where}: "{name}" could mean {" or ".join(str(p) for p in found)}. Write the '
-                        "name in the file's own letter case."
-                    )
-                if found:
-                    if skip:
-                        self.warnings.append(
-                            f'{where}: "{name}" does not exist here, so {found[0]} was read. Make the '
-                            "path relative to be sure of it."
-                        )
-                    self._found[name, folder] = found[0]
-                    return found[0]
-        hint = suggest(parts[-1], _names_in(folder)) or " Put it there, or correct the path."
-        raise InputError(f'{where}: the file "{name}" was not found from {folder}.{hint}')
-
-
-def _output_option(token: Token) -> str | None:
-    for option, shortest in _OUTPUT_OPTIONS.items():
-        if len(token.name) >= shortest and option.startswith(token.name):
-            return option
-    return None
-
-
-def _parts(name: str) -> list[str]:
-    return list(Path(name.strip().replace("\\", "/")).parts) or ["."]
-
-
-def _names_in(folder: Path) -> list[str]:
-    try:
-        return sorted(p.name for p in folder.iterdir())
-    except OSError:
-        return []
-
-
-def _matches(folder: Path, parts: Sequence[str]) -> list[Path]:
-    """Return the paths that Windows, which ignores letter case, could take `parts` to mean."""
-    try:
-        if (exact := folder.joinpath(*parts)).exists():
-            return [exact]
-        found = [folder]
-        for part in parts:
-            if part in (".", "..") or Path(part).anchor:
-                found = [parent / part for parent in found]
-            else:
-                found = [p / name for p in found for name in _names_in(p) if name.lower() == part.lower()]
-        return [path for path in found if path.exists()]
-    except OSError:
-        return []
+        if (name, folder) not in self._found:
+            self._found[name, folder] = find_file(name, folder, where, self.warnings, suffix)
+        return self._found[name, folder]
 
 
 def _without_block_comments(text: str) -> Iterator[tuple[int, str]]:

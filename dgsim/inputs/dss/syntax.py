@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import re
-from functools import cache
+from functools import lru_cache
 from typing import NamedTuple
 
 from dgsim.errors import InputError
 
 # In the engine's own order: an abbreviation means the first command that starts with it.
-_COMMANDS = """
+_COMMAND_NAMES = """
 new edit more m ~ select save show solve enable disable plot reset compile set dump open close //
 redirect help quit ? next panel sample clear about calcvoltagebases setkvbase buildy get init export
 fileedit voltages currents powers seqvoltages seqcurrents seqpowers losses phaselosses cktlosses
@@ -23,9 +23,28 @@ connect disconnect remove calcincmatrix calcincmatrix_o refine_buslevels calclap
 exportvviolations zsc012 allpceatbus allpdeatbus totalpowers giscoords clearall comhelp newactor wait
 solveall abort clone
 """
+_OPTION_NAMES = """
+type element hour sec year frequency stepsize mode random number time class object circuit editor tolerance
+maxiterations h loadmodel loadmult normvminpu normvmaxpu emergvminpu emergvmaxpu %mean %stddev ldcurve %growth
+genkw genpf capkvar addtype allowduplicates zonelock ueweight lossweight ueregs lossregs voltagebases algorithm
+trapezoidal autobuslist controlmode tracecontrol genmult defaultdaily defaultyearly allocationfactors cktmodel
+pricesignal pricecurve terminal basefrequency harmonics maxcontroliter bus datapath keeplist reduceoption
+demandinterval %normal diverbose casename markercode nodewidth log recorder overloadreport voltexceptionreport
+cfactors showexport numallociterations defaultbasefrequency markswitches switchmarkercode daisysize
+marktransformers transmarkercode transmarkersize loadshapeclass earthmodel querylog markcapacitors
+markregulators markpvsystems markstorage capmarkercode regmarkercode pvmarkercode storemarkercode capmarkersize
+regmarkersize pvmarkersize storemarkersize neglectloady markfuses fusemarkercode fusemarkersize markreclosers
+reclosermarkercode reclosermarkersize registryupdate markrelays relaymarkercode relaymarkersize processtime
+totaltime steptime sampleenergymeters miniterations dssvisualizationtool keepload zmag seasonrating seasonsignal
+linetypes eventlogdefault longlinecorrection showreports numcpus numcores numactors activeactor cpu
+actorprogress parallel concatenatereports numanodes
+"""
+COMMAND_NAMES, OPTION_NAMES = tuple(_COMMAND_NAMES.split()), tuple(_OPTION_NAMES.split())
 
-_VALUE = r""""[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?|(?:[^\s,=!/]|/(?!/))+"""
-_TOKEN = re.compile(rf"[\s,]*(?P<all>(?P<first>{_VALUE})(?P<equals>\s*=\s*(?P<second>{_VALUE})?)?)")
+# Only a space or a tab parts two words, as in the engine.
+_VALUE = r""""[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?|(?:[^ \t,=!/]|/(?!/))+"""
+_TOKEN = re.compile(rf"[ \t]*(?P<all>(?P<first>{_VALUE}|(?=[,=]))(?P<equals>[ \t]*=[ \t]*(?P<second>{_VALUE})?)?)")
+_AFTER = re.compile(r"[ \t]*[,=]?")
 _QUOTES = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
 
 
@@ -36,6 +55,11 @@ class Token(NamedTuple):
     value: str
     start: int
     end: int
+    opener: str = ""  # the quote or bracket around the value
+
+    def written(self) -> str:
+        """Return the value in its own quotes, so that the engine reads it as it would have."""
+        return f"{self.opener}{self.value}{_QUOTES.get(self.opener, '')}"
 
 
 def unquote(text: str) -> str:
@@ -55,27 +79,29 @@ def quote(name: str) -> str:
     raise InputError(f"{name!r} cannot be written in an OpenDSS script. Rename it.")
 
 
-def tokens(line: str) -> list[Token]:
-    """Split a command, up to its comment."""
-    found = []
+def tokens(line: str, most: int = -1) -> list[Token]:
+    """Split a command, up to its comment, into at `most` so many words."""
+    found: list[Token] = []
     position = 0
-    while match := _TOKEN.match(line, position):
-        first = unquote(match["first"])
-        name, value = (first.lower(), unquote(match["second"] or "")) if match["equals"] else ("", first)
-        found.append(Token(name, value, match.start("all"), match.end()))
-        position = match.end()
+    while len(found) != most and (match := _TOKEN.match(line, position)):
+        name, value = (unquote(match["first"]), match["second"] or "") if match["equals"] else ("", match["first"])
+        opener = value[:1] if value[:1] in _QUOTES else ""
+        found.append(Token(name.lower(), unquote(value), match.start("all"), match.end(), opener))
+        after = _AFTER.match(line, match.end())
+        position = after.end() if after else len(line)
     return found
 
 
 def verb(line: str) -> str:
     """Return the command's full name: 'edit' for `Class.name.property=value`, '' for a comment."""
-    match = _TOKEN.match(line)
-    if match is None:
+    words = tokens(line, 1)
+    if not words or not words[0].value:
         return ""
-    return "edit" if match["equals"] else _spelled_out(unquote(match["first"]).lower())
+    word = words[0].value.lower()
+    return "edit" if words[0].name else spelled_out(word, COMMAND_NAMES) or word
 
 
-@cache
-def _spelled_out(word: str) -> str:
-    names = _COMMANDS.split()
-    return word if word in names else next((name for name in names if name.startswith(word)), word)
+@lru_cache(maxsize=4096)
+def spelled_out(word: str, names: tuple[str, ...]) -> str:
+    """Return the name that the engine takes a word for: itself, or else the first that starts with it; or ""."""
+    return word if word in names else next((name for name in names if name.startswith(word)), "")
