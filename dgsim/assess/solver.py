@@ -18,6 +18,7 @@ from dgsim.engine.figures import METRICS, Sweep
 from dgsim.engine.influence import Influence
 from dgsim.engine.network import Network
 from dgsim.engine.positions import holding_commands
+from dgsim.engine.recheck import State, recheck
 from dgsim.engine.snapshot import Loaded, Snapshot, snapshot
 from dgsim.engine.sweep import solve_batches, solve_effort, states_per_task, sweep
 from dgsim.engine.tangent import Expansion, Probes, Wanted, expand
@@ -169,6 +170,10 @@ class Solver:
     def holding_commands(self, position: Floats) -> list[str]:
         """Return the OpenDSS commands that put the taps and capacitors where a sweep had them."""
         return self.pool.call(holding_commands, position)
+
+    def recheck(self, hookups: Sequence[Hookup], states: Sequence[State]) -> list[str]:
+        """Solve some states again in a freshly loaded engine, and return each difference in words."""
+        return self.pool.call(recheck, hookups, states)
 
     def check_delivery(self, plan: Plan, solved: Snapshot) -> None:
         """Raise EngineError unless each element gave the rated output that was asked of it."""

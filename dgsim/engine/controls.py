@@ -89,9 +89,11 @@ class Controls:
         self.reload_effort = 8 * len(script.commands) + sum(map(len, [*script.commands, *script.data.values()])) // 6
         # After a Solve in the script the inverters start from its answer, which only a reload gives exactly.
         may_restart = self.reload_effort > _SLOW_RELOAD or not any(c.startswith("solve") for c in script.commands)
+        self.inverters_start_afresh = False  # though the script's own Solve has moved them
         if "InvControl" in self.hidden and may_restart and (restarts := _volt_var_restarts(dss)):
             self.hidden.remove("InvControl")
             self._restarts += restarts
+            self.inverters_start_afresh = any(c.startswith("solve") for c in script.commands)
         self.remember_more = bool(self.hidden or self._restarts)  # than taps and capacitor steps
         self.remembers = self.steps or self.remember_more
         self.start = self.position()

@@ -72,7 +72,7 @@ class Feeder:
         for name, content in setup.script.data.items():
             (scratch / name).write_bytes(content)
         self.after_reload: Callable[[], None] | None = None  # repeats a change that a task has made for a while
-        self._bases: list[str] = []  # commands that give the engine the voltage bases that were derived
+        self.base_commands: list[str] = []  # commands that give the engine the voltage bases that were derived
         self._tolerance = settings.TOLERANCE
         self._wanted: tuple[Hookup, ...] = ()
         self._guess: Complexes | None = None
@@ -92,7 +92,7 @@ class Feeder:
         self._isources = loader.enabled(dss, "Isource")
         # Only a whole step of yearly mode brings the price and the load level up to date.
         self._dispatches = self.timed and bool(dispatched(dss))
-        self._sets_level = f"Set defaultyearly={settings.LEVEL_SHAPE}" in self.commands
+        self._sets_level = settings.SETS_LEVEL in self.commands
         self._marks = self.controls.first_marks  # after the last hour that was kept
         self._turns: dict[int, tuple[int, Conditions, Sequence[complex]]] = {}  # the hour in which each last changed
         self._order = dss.Circuit.YNodeOrder()
@@ -290,7 +290,7 @@ class Feeder:
         dss = self.dss
         for command in self.commands:
             dss.Text.Command(command)
-        for command in ("ReprocessBuses", *self._bases):
+        for command in ("ReprocessBuses", *self.base_commands):
             dss.Text.Command(command)
         dss.Solution.Convergence(self._tolerance)
         if dss.Circuit.NumNodes() > MAX_NODES:
@@ -344,8 +344,8 @@ class Feeder:
 
     def _use_derived_bases(self) -> None:
         """Give the engine the bases, without which it asks a node for more digits than it has; then try again."""
-        self._bases = flaws.base_commands(self.network)
-        if self.status == SOLVED and not self._bases:
+        self.base_commands = flaws.base_commands(self.network)
+        if self.status == SOLVED and not self.base_commands:
             return
         self._spoiled = True
         self.status = self.solve(Conditions(), ())

@@ -6,7 +6,7 @@ import numpy as np
 
 from dgsim.engine.loader import Dss, enabled, property_of
 from dgsim.engine.network import Network
-from dgsim.engine.survey import some, assembled_admittance
+from dgsim.engine.survey import assembled_admittance, some
 from dgsim.engine.wiring import Wiring, conductor_groups
 from dgsim.errors import InputError
 from dgsim.inputs.dss.syntax import quote

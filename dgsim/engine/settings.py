@@ -23,6 +23,7 @@ _STATIC_CONTROLS = 0
 _EXEMPT = 2
 _WIDE_BAND = "vminpu=0.6 vmaxpu=1.4"
 LEVEL_SHAPE = "dgsim_level"  # by which yearly mode dispatches on the load level
+SETS_LEVEL = f"Set defaultyearly={LEVEL_SHAPE}"
 CONTROL_KINDS = (
     *("RegControl", "CapControl", "Relay", "Recloser", "Fuse", "SwtControl", "InvControl", "ExpControl"),
     *("StorageController", "GenDispatcher", "UPFCControl", "ESPVLControl"),
@@ -78,6 +79,12 @@ def mode_commands(dss: Dss, mode: str) -> list[str]:
         *(f"Disable {quote(element)}" for element in idle),
         f"Set controlmode={'off' if dss.Solution.ControlMode() == CONTROLS_OFF else 'static'}",
     ]
+
+
+def level_commands(commands: list[str], load_mult: float) -> list[str]:
+    """Return what sets the load level in plain OpenDSS, after a study's `commands`."""
+    dispatch = [f"Edit Loadshape.{LEVEL_SHAPE} mult=[{load_mult:.12g}]"] * (SETS_LEVEL in commands)
+    return [f"Set loadmult={load_mult:.12g}", *dispatch]
 
 
 def _switch_commands(dss: Dss) -> list[str]:
@@ -145,7 +152,7 @@ def _shape_commands(dss: Dss, setup: Setup) -> list[str]:
         commands.append("BatchEdit PVSystem..* yearly=dgsim_flat")
     if setup.flat_loads and any(signal == "loadlevel" for _, signal in dispatched(dss)):
         commands.append(f"New Loadshape.{LEVEL_SHAPE} npts=1 interval=1 mult=[{dss.Solution.LoadMult():.12g}]")
-        commands.append(f"Set defaultyearly={LEVEL_SHAPE}")
+        commands.append(SETS_LEVEL)
     # Out of time order nothing tracks the charge, and a battery that is written full could never take any.
     for element in () if setup.in_order else shaped_storage(dss):
         commands.append(f"Edit {quote(element)} %stored={50 + float(property_of(dss, element, '%reserve')) / 2:g}")

@@ -9,6 +9,7 @@ import pandas as pd
 
 from dgsim.assess.case import Case
 from dgsim.assess.hosting.capacity import Capacities
+from dgsim.assess.own_check import own_check
 from dgsim.engine.network import Connection
 from dgsim.results import advice, record
 from dgsim.results.plan_result import bus_table, figures, peak_solution, resource_summary, study_warnings
@@ -29,6 +30,7 @@ def hosting_result(
             rows.append((site.label, device.name, one.kw, one.limit, one.element, state * (one.state >= 0)))
     table = pd.DataFrame(rows, columns=["bus", "resource", "kw", "limit", "element", "state"])
     warnings = [*_cautions(case, found), *study_warnings(case, "hosting", [peak_solution(case, ())])]
+    warnings[:0] = own_check(case, case.base)
     warnings += advice.about_default_rating(case.network, table["element"].tolist(), "some capacities")
     checked = {device.name: each.checked for device, each in zip(case.devices, found, strict=True)}
     summary = record.identity(case, "hosting") | {

@@ -17,6 +17,7 @@ from dgsim.assess.constraints.finding import Finding
 from dgsim.assess.constraints.limits import HighVoltage, LowVoltage
 from dgsim.assess.economics import appraise
 from dgsim.assess.objectives import INDICES, index_weights
+from dgsim.assess.own_check import own_check
 from dgsim.assess.plan import Plan, available_kw, power_of
 from dgsim.assess.slips import likely_slips
 from dgsim.assess.solver import Outcome
@@ -226,7 +227,7 @@ def full_result(
     summary["inputs"] |= inputs or {}
     summary["check"] = after and {"loss_kw": after.loss_kw, "source_kw": after.source_kw}
     decisive = [f["place"] for name in ("binding", "violations") for f in summary["limits"][name]]
-    summary["warnings"] = study_warnings(case, job, [before, after])
+    summary["warnings"] = own_check(case, outcome) + study_warnings(case, job, [before, after])
     summary["warnings"] += advice.about_default_rating(network, decisive, "this plan")
     if after is None:
         summary["warnings"].append("The case of check.dss, peak load at rated output, has no solution.")

@@ -7,6 +7,8 @@ import math
 from dgsim.arrays import Complexes
 from dgsim.assess.case import Case
 from dgsim.assess.plan import Plan
+from dgsim.engine.flaws import base_commands
+from dgsim.engine.settings import level_commands
 from dgsim.inputs.dss.syntax import quote
 from dgsim.states.table import States
 
@@ -51,7 +53,7 @@ def _plants(case: Case, plan: Plan, power: list[complex]) -> list[str]:
 
 def _state_script(case: Case, title: list[str], state: States, further: list[str]) -> bytes:
     scale, clock, sun_kw_m2 = state.conditions()[0].tolist()
-    derived = [bus for bus in case.network.buses if bus.derived]
+    bases = base_commands(case.network)
     head = [
         *title,
         "Clear",
@@ -61,11 +63,11 @@ def _state_script(case: Case, title: list[str], state: States, further: list[str
     lines = [
         *case.script.further_commands,
         *case.solver.loaded.commands,
-        "MakeBusList" if derived else "",
-        *(f"SetkVBase bus={quote(bus.name)} kVLN={bus.kv_ln:.8g}" for bus in derived),
+        "MakeBusList" if bases else "",
+        *bases,
         *further,
         "" if math.isnan(sun_kw_m2) else f"BatchEdit PVSystem..* irradiance={sun_kw_m2:.12g}",
-        f"Set loadmult={case.solver.loaded.load_mult * scale:.12g}",
+        *level_commands(case.solver.loaded.commands, case.solver.loaded.load_mult * scale),
         "" if math.isnan(clock) else f"Set hour={clock:.0f} sec=0",
         "Solve",
     ]
