@@ -37,6 +37,9 @@ class Model:
     def maybe(self, chance):
         return self.draw.random() < chance
 
+    def has(self, *words):
+        return any(word in line for line in self.lines for word in words)
+
     def bus(self):
         return self.draw.choice(BUSES)
 
@@ -71,8 +74,7 @@ def random_model(seed, stepping=True, shaped=True):
     model.ending += draw.choice([[], [], ["Solve"], light, ["Set controlmode=off"] if model.maybe(0.3) else []])
     if model.maybe(0.1):
         model.last.append("Solve mode=faultstudy")
-    elif "Solve" not in model.ending and model.maybe(0.2):
-        model.lines.insert(1, "! a time mode follows")
+    elif "Solve" not in model.ending and not model.has("Storage.b") and model.maybe(0.2):
         model.users.insert(0, "Set mode=daily number=1")
     return model
 
@@ -182,7 +184,9 @@ def _capacitor(model, stepping, shaped):
         "type=current ctratio=1 on=70 off=45",
         "type=kvar on=5000 off=-250 voltoverride=y ptratio=60 vmin=119 vmax=126",
     ]
-    control = draw.choice([None, *controls * stepping, *["type=time on=7.5 off=19.5"] * shaped])
+    # Where a dispatcher stops within its band depends on where the bank started.
+    timed = shaped and (stepping or not model.has("GenDispatcher", "StorageController"))
+    control = draw.choice([None, *controls * stepping, *["type=time on=7.5 off=19.5"] * timed])
     steps = draw.choice([1, 1, 2]) if control and "time" not in control else 1
     add(f"New Capacitor.k bus1={model.bus()} kv=12.47 kvar=400 numsteps={steps}")
     if model.maybe(0.3):

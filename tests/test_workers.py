@@ -2,11 +2,14 @@
 
 import contextlib
 import os
+import re
 import socket
 import sqlite3
 import subprocess
 import sys
 import time
+import tomllib
+from pathlib import Path
 
 import psutil
 import pytest
@@ -214,3 +217,49 @@ def test_a_dask_cluster_gives_the_same_result_without_the_models_files(folder, u
         for path, moved in hidden.items():
             moved.rename(path)
     assert used == [1, 1]
+
+
+@pytest.mark.slow
+def test_a_cluster_that_loses_every_worker_is_given_up_on_and_the_run_resumes(
+    folder, undisturbed, cluster, tmp_path, monkeypatch
+):
+    address, workers = cluster
+    monkeypatch.setattr("dgsim.engine.workers.cluster._WAIT_S", 3)
+
+    def meddle(stage, done, total):
+        while stage.startswith("Checking") and done and workers:
+            workers.pop().kill()
+
+    with pytest.raises(dgsim.EngineError, match=r"no workers.*3 s.*--resume"):
+        dgsim.run(folder / "exhaustive.toml", scheduler=address, out=tmp_path / "out", progress=meddle)
+    assert_same(dgsim.run(folder / "exhaustive.toml", out=tmp_path / "out", resume=True), undisturbed)
+
+
+def test_a_worker_that_cannot_start_shows_its_own_error(tmp_path, monkeypatch):
+    (tmp_path / "opendssdirect.py").write_text("raise ImportError('libklusolve is missing')")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr("dgsim.engine.workers.process._idle", [])
+    with pytest.raises(dgsim.EngineError, match=r"(?s)model is not the cause.*libklusolve is missing"):
+        dgsim.check("ieee33")
+
+
+def test_resuming_checks_every_package_that_can_change_a_result(tmp_path, monkeypatch):
+    from dgsim.results import record
+
+    project = tomllib.loads((Path(dgsim.__file__).parents[1] / "pyproject.toml").read_text(encoding="utf-8"))
+    needed = {re.match(r"[\w.-]+", line)[0] for line in project["project"]["dependencies"]}
+    assert needed - set(record.PACKAGES) == {"jinja2", "matplotlib", "rich", "typer", "threadpoolctl"}
+
+    def interrupt(stage, *_):
+        if stage.startswith("Collecting"):
+            raise KeyboardInterrupt
+
+    study = dgsim.Study(feeder={"model": toy(tmp_path)}, resource=[{"kind": "firm"}], search={"sites": 1})
+    with pytest.raises(KeyboardInterrupt):
+        dgsim.run(study, out=tmp_path / "out", progress=interrupt)
+    installed = record._libraries()
+    monkeypatch.setattr(
+        record, "_libraries", lambda: {key: "0" if key == "daqp" else v for key, v in installed.items()}
+    )
+    with pytest.raises(dgsim.InputError, match=r"versions\.daqp"):
+        dgsim.run(study, out=tmp_path / "out", resume=True)

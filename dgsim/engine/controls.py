@@ -16,6 +16,7 @@ _HIDDEN_STATE = ("InvControl", "ExpControl", "StorageController", "GenDispatcher
 _SWITCH = {0: "closed", 1: "open", 2: "closed"}
 _SLOW_RELOAD = 20_000  # in units of about a microsecond
 _VOLTAGE_HOLDING = 3
+HOLDS_VOLTAGE = "Generator model=3"
 
 
 class Regulator(NamedTuple):
@@ -234,7 +235,7 @@ def _hidden_state(dss: Dss, setup: Setup, acting: bool, timed: bool) -> list[str
     """Name the kinds of element whose state only a reload restores."""
     kinds = [kind for kind in _HIDDEN_STATE if acting and enabled(dss, kind)]
     if any(generator.Model() == _VOLTAGE_HOLDING for generator in dss.Generators):
-        kinds.append("Generator model=3")
+        kinds.append(HOLDS_VOLTAGE)
     if timed and enabled(dss, "Storage"):
         kinds.append("Storage")
     known = set(dss.Transformers.AllNames())

@@ -15,7 +15,7 @@ import numpy as np
 from dgsim.arrays import Complexes, Floats
 from dgsim.engine import flaws, loader, settings
 from dgsim.engine.clocked import dispatched
-from dgsim.engine.controls import Controls, Position
+from dgsim.engine.controls import HOLDS_VOLTAGE, Controls, Position
 from dgsim.engine.devices import Element, Hookup
 from dgsim.engine.loader import Setup
 from dgsim.engine.network import Solutions
@@ -202,7 +202,12 @@ class Feeder:
         if self._guess is not None and not warm:
             self.volts()[:] = self._guess
         if not self._used:
-            # A first solve sets up model=3 generators, and is wrong unless Y was built for its own load.
+            # A first solve sets up model=3 generators, and leaves Y at odds with them until it is built again.
+            if HOLDS_VOLTAGE in self.controls.hidden:
+                dss.YMatrix.SystemYChanged(True)
+                solution.InitSnap()
+                self._run(solution.SolveNoControl)
+                self._spoiled = False
             dss.YMatrix.SystemYChanged(True)
         self._used = True
         status = self._run(solution.Solve if steps else solution.SolveSnap)

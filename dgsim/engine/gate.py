@@ -5,6 +5,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 from functools import cache
 
@@ -26,10 +27,10 @@ def properties() -> dict[str, tuple[str, ...]]:
     dss.Text.Command("new circuit.names")
     found = {}
     for kind in map(str.lower, dss.Basic.Classes()):
-        try:
-            dss.Text.Command(f"new {kind}.names")
-        except Exception:  # a control complains that it has nothing to control, but is made
-            dss.Circuit.SetActiveClass(kind)
+        with contextlib.suppress(Exception):  # a control complains that it has nothing to control, but is made
+            dss.Text.Command(f"new {kind}.{kind}")
+        dss.Circuit.SetActiveClass(kind)
+        dss.ActiveClass.First()
         found[kind] = tuple(name.lower() for name in dss.Element.AllPropertyNames())
     return found | {"circuit": found["vsource"]}
 

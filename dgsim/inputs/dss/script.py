@@ -104,7 +104,6 @@ class _Reader:
         self.encodings: dict[str, str] = {}
         self.warnings: list[str] = []
         self.other_study = ""  # the mode that the script is in, if that is no power flow
-        self._answered = False
         self._open: list[Path] = []
         self._lines: dict[Path, list[tuple[int, str]]] = {}
         self._data_names: dict[Path, str] = {}
@@ -143,13 +142,12 @@ class _Reader:
     def take(self, line: str, origin: tuple[str, int], folder: Path) -> Path:
         """Take one command, and return the folder that is current after it."""
         where = _place(*origin)
-        line = self._with_values(line, where) if "@" in line else line
+        line = self._with_values(line) if "@" in line else line
         command = verb(line)
         if not command:
             return folder
         if command not in COMMAND_NAMES:
             raise InputError(f'{where}: "{command[:60]}" is not an OpenDSS command. Correct that line, or remove it.')
-        self._answered = command == "?"
         if command in ("redirect", "compile"):
             path = self._find(self._argument(line, where), folder, where, ".dss")
             self.include(path, where)
@@ -190,11 +188,9 @@ class _Reader:
         paths = {name: quote(str(path)) for path, name in self._data_names.items()}
         return allowed.STAGED.sub(lambda match: paths.get(match[0], match[0]), command)
 
-    def _with_values(self, line: str, where: str) -> str:
+    def _with_values(self, line: str) -> str:
         """Put its value in place of each variable that makes up a word, so that what is judged is what runs."""
         for word in reversed(tokens(line)):
-            if word.value.lower().startswith("@result") and not self._answered:
-                raise InputError(f"{where}: dgsim knows @result only straight after a ? query. Write the value itself.")
             value = self._expand(word.value)
             if value != word.value and not value.startswith("@"):
                 name = f"{quote(word.name)}=" if word.name else ""
