@@ -15,7 +15,7 @@ TIE += "~ phasetrip=9000 groundtrip=9000\nOpen Line.tie 1\n"
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(len(METHODS)), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(10, 40))]
+    "seed", [*range(len(METHODS)), 326, 489, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(10, 40))]
 )
 def test_a_random_feeder_matches_plain_opendss(tmp_path, seed):
     assert not differences(seed, tmp_path)

@@ -62,9 +62,11 @@ def test_a_time_switch_has_the_clock_under_any_profile(tmp_path):
 def test_a_bank_that_the_script_leaves_open_can_close(tmp_path):
     bank = "New Capacitor.k bus1=n3 kv=11 kvar=600\nNew CapControl.k capacitor=k element=Line.l3 type=kvar on=1000 "
     bank += "off=-100 voltoverride=y ptratio=52.92 vmin=116.5 vmax=123"
-    master = toy(tmp_path, bank, bases=BASES + "Set loadmult=0.3\nSolve\nSet loadmult=1")
-    states = result_of(master, load={"levels": [1.1, 0.3, 1], "hours": [1, 1, 1]}).states
-    assert states["loss_kw"].tolist() == near([loss_kw(plain(master, f"Set loadmult={m}")) for m in (1.1, 0.3, 1)])
+    master = toy(tmp_path, bank, bases=BASES + "Set loadmult=0.3\nSolve\nSet loadmult=1.1")
+    states = result_of(master, load={"levels": [1, 0.3, 1.1], "hours": [1, 1, 1]}).states
+    assert states["loss_kw"].tolist() == near(
+        [loss_kw(plain(master, f"Set loadmult={1.1 * m}")) for m in (1, 0.3, 1.1)]
+    )
 
 
 def test_a_current_source_is_not_the_grid(tmp_path):
@@ -131,13 +133,14 @@ def test_a_bond_between_neutrals_does_not_join_two_voltages(tmp_path):
 
 def test_a_spare_core_with_no_voltage_bases_converges_at_every_load(tmp_path):
     service = "New Transformer.p phases=1 buses=[n1.1.2 lv.1.0] kvs=[11 0.24] kvas=[25 25] xhl=3\n"
-    service += (
-        "New Load.h phases=1 bus1=h.1 kv=0.24 kw=2\nNew Line.s r1=1 x1=0.1 r0=1 x0=0.1 c1=1e-4 c0=1e-4 length=0.03 "
-    )
-    master = toy(tmp_path, service + "bus1=lv bus2=h", bases="")
+    service += "New Load.h phases=1 bus1=h.1 kv=0.24 kw=2\n"
+    cable = "New Line.{0} phases={1} bus1={2} bus2={0} r1=1.1 x1=0.08 r0=4 x0=0.09 c1=3e-4 c0=3e-4 length={3}\n"
+    master = toy(tmp_path, service + cable.format("m", 3, "lv", 0.03) + cable.format("h", 3, "m", 0.01), bases="")
     levels = np.linspace(0.3, 1, 12).tolist()
     states = result_of(master, load={"levels": levels, "hours": [730] * 12}).states
-    one_core = toy(tmp_path, service.replace("Line.s", "Line.s phases=1") + "bus1=lv.1 bus2=h.1", name="b.dss")
+    # One core alone has the cable's self-impedance, (2 Z1 + Z0) / 3.
+    alone = "New Line.h phases=1 bus1=lv.1 bus2=h.1 rmatrix=[2.0667] xmatrix=[0.0833] cmatrix=[0] length=0.04"
+    one_core = toy(tmp_path, service + alone, name="b.dss")
     assert states["loss_kw"].tolist() == near([loss_kw(plain(one_core, f"Set loadmult={m}")) for m in levels])
 
 
@@ -171,7 +174,8 @@ def test_a_memory_mapped_shape_is_read(tmp_path):
         "New Loadshape.day npts=24 interval=1 memorymapping=yes mult=(sngfile=day.sng)\nBatchEdit Load..* yearly=day"
     )
     expected = [loss_kw(plain(toy(tmp_path, name="b.dss"), f"Set loadmult={load}")) for load in DAY]
-    assert mean_kw(result_of(toy(tmp_path, mapped), load=MODEL)) == near(np.mean(expected))
+    result = result_of(toy(tmp_path, mapped), load=MODEL)
+    assert mean_kw(result) == near(np.mean(expected)) and result.states["load"].tolist() == near(DAY)
 
 
 def test_a_base_frequency_that_comes_too_late_is_mended(tmp_path):

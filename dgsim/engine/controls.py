@@ -176,6 +176,11 @@ class Controls:
         return [conductors_open(self._dss, element) for element in self._switched]
 
 
+def solve_commands(hidden: list[str]) -> list[str]:
+    """Return what solves a state in plain OpenDSS, whose first solve leaves Y at odds with a model=3 generator."""
+    return [*["_InitSnap", "_SolveNoControl", "BuildY"] * (HOLDS_VOLTAGE in hidden), "Solve"]
+
+
 def _in_service(states: tuple[int, ...], closed: bool) -> tuple[int, ...]:
     return states if closed else (0,) * len(states)
 

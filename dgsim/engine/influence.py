@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
 
 from dgsim.arrays import Bools, Floats, Ints
+from dgsim.engine.algebra import factorise
 from dgsim.engine.controls import Regulator
 from dgsim.engine.feeder import Conditions, Feeder
 from dgsim.engine.loader import Dss, property_of
@@ -76,7 +76,7 @@ def _capacitor_steps_pu(feeder: Feeder) -> Floats:
         return most
     feeder.install(())
     feeder.solve(Conditions(), ())  # only for its admittance matrix, so it may fail
-    solve, volts = splu(system_admittance(dss)).solve, network.volts
+    solve, volts = factorise(system_admittance(dss)).solve, network.volts
     for number in feeder.controls.capacitors:
         dss.Capacitors.Idx(number)
         places = np.array(dss.CktElement.NodeRef()[: dss.CktElement.NumPhases()])

@@ -14,6 +14,7 @@ import numpy as np
 
 from dgsim.arrays import Floats
 from dgsim.engine import settings
+from dgsim.engine.controls import solve_commands
 from dgsim.engine.devices import Hookup
 from dgsim.engine.feeder import Conditions, Feeder
 from dgsim.engine.loader import CONTROLS_OFF, SNAPSHOT, Dss, enabled, error_number, new_context
@@ -122,7 +123,7 @@ def _solved(feeder: Feeder, dss: Dss, commands: Sequence[str]) -> tuple[float, .
     """Return the figures after some commands and a Solve, or none if there is no solution."""
     network, active = feeder.network, dss.CktElement
     try:
-        _send(dss, [*commands, "MakeBusList", *feeder.base_commands, "Solve"])
+        _send(dss, [*commands, "MakeBusList", *feeder.base_commands, *solve_commands(feeder.controls.hidden)])
     except Exception as error:
         if error_number(error) is None:
             raise

@@ -7,6 +7,7 @@ import math
 from dgsim.arrays import Complexes
 from dgsim.assess.case import Case
 from dgsim.assess.plan import Plan
+from dgsim.engine.controls import solve_commands
 from dgsim.engine.flaws import base_commands
 from dgsim.engine.settings import level_commands
 from dgsim.inputs.dss.syntax import quote
@@ -69,6 +70,6 @@ def _state_script(case: Case, title: list[str], state: States, further: list[str
         "" if math.isnan(sun_kw_m2) else f"BatchEdit PVSystem..* irradiance={sun_kw_m2:.12g}",
         *level_commands(case.solver.loaded.commands, case.solver.loaded.load_mult * scale),
         "" if math.isnan(clock) else f"Set hour={clock:.0f} sec=0",
-        "Solve",
+        *solve_commands(case.solver.loaded.reloads),
     ]
     return b"\n".join([*(line.encode() for line in head), *map(case.script.encode, filter(None, lines)), b""])
