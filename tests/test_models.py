@@ -39,7 +39,7 @@ def test_check_describes_the_model(tmp_path, reference):
     found = dgsim.check(toy(tmp_path))
     assert same(found, reference)
     assert (found["buses"], found["nodes"], found["load_kw"], found["candidates"]) == (5, 13, 2350, 3)
-    assert len(found["warnings"]) == 1 and warned(found, "vmin_pu", "n3.3")
+    assert len(found["warnings"]) == 1 and warned(found, "vmin_pu", "bus n3, phase C")
 
 
 def test_missing_voltage_bases_are_derived(tmp_path, reference):
