@@ -61,7 +61,7 @@ class ActiveSet:
     @property
     def reverse_weight(self) -> float:
         """What one kW of reverse flow counts as, in pu."""
-        return self._options.reverse_pu / max(self._case.network.load_kw, 1)
+        return self._options.reverse_pu / max(self._case.network.gross_load_kw, 1)
 
     def reverse_excess(self, source_kw: Floats | float) -> Floats:
         """Return how far reversed the source is, on the scale of the other limits."""

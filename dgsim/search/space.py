@@ -58,7 +58,8 @@ class Space:
         self.members = [np.array(variables, dtype=np.int64) for variables in at_bus.values()]
         self.most_buses = min(most_buses or len(self.buses), len(self.buses))
         # Sizes are scaled to this in the surrogate: the peak load, where there is one.
-        self.scale_kw = max(abs(case.peak_kw), case.network.load_kw, 1.0) if case.network.load_kw else 1000.0
+        load_kw = case.network.gross_load_kw
+        self.scale_kw = max(abs(case.peak_kw), load_kw, 1.0) if load_kw else 1000.0
         tops = [min(largest_kw(case, r), options.most_peak_loads * self.scale_kw) for r in range(len(resources))]
         grids = [size_grid(case, number, top) for number, top in enumerate(tops)]
         tops = [top if grid is None else float(grid[-1]) for top, grid in zip(tops, grids, strict=True)]
