@@ -48,7 +48,7 @@ def test_an_overloaded_line_gets_two_per_cent_more(tmp_path):
     most = brentq(lambda kw: amps(plain(master, generator("g", "n3", kw)), "Line.l3") - 1.02 * before, 1000, 3000)
     assert passes(study, "n3", 0.998 * most) and not passes(study, "n3", 1.002 * most)
     answer = dgsim.evaluate(study, [("n3", "firm", 1.1 * most)]).answer
-    assert f"not the study's 100.0%, because it is {before / 35:.1%} in that state with no plan" in answer
+    assert f"not the study's 100.0%: with no plan it is {before / 35:.1%} then" in answer
 
 
 def test_another_customers_transformer_never_blocks_a_plan_and_is_listed(tmp_path):

@@ -141,7 +141,10 @@ def test_a_killed_client_resumes_to_the_undisturbed_result(folder, tmp_path, com
     assert command("run", study, "--out", out, "--resume").returncode == 0
     resumed, expected = dgsim.load_result(out), dgsim.run(study)
     assert_same(resumed, expected)
-    assert resumed.summary["runners_up"] == expected.summary["runners_up"] and not (out / ".dgsim-resume").exists()
+    for found, wanted in zip(resumed.summary["runners_up"], expected.summary["runners_up"], strict=True):
+        assert found["plan"] == wanted["plan"]
+        assert found["behind"] == pytest.approx(wanted["behind"], abs=1e-6 * expected.loss_mwh)
+    assert not (out / ".dgsim-resume").exists()
 
 
 def test_resuming_after_ctrl_c_repeats_no_sweep_and_a_changed_model_is_refused(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import queue
 import time
 from collections.abc import Iterator
@@ -41,8 +42,14 @@ class Cluster:
         if self._sent is None:
             # As a task's value the scheduler can make it again, should its holder die.
             self._sent = self._client.submit(_Sealed.open, _Sealed(setup), key=f"setup-{setup.key}")
+        # Left to itself, Dask queues every task where the model already is, and spreads them only a second later.
+        workers = sorted(self._threads().items())
+        turns = itertools.cycle([[name] for name, threads in workers for _ in range(threads)] or [None])
         futures = {
-            self._client.submit(_on_worker, self._sent, _Sealed((task, job)), pure=False): index for index, job in jobs
+            self._client.submit(
+                _on_worker, self._sent, _Sealed((task, job)), pure=False, workers=turn, allow_other_workers=bool(turn)
+            ): index
+            for (index, job), turn in zip(jobs, turns, strict=False)
         }
         ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
         for future in futures:
@@ -64,19 +71,20 @@ class Cluster:
             try:
                 return ended.get(timeout=_POLL_S)
             except queue.Empty:
-                if self._has_workers():
+                if self._threads():
                     staffed_at = time.monotonic()
         raise EngineError(
             f"The scheduler at {self._address} has had no workers, or has not answered, for {_WAIT_S:.0f} s. Start one "
             f"with `dask worker {self._address}`, then run again with --resume."
         )
 
-    def _has_workers(self) -> bool:
+    def _threads(self) -> dict[str, int]:
+        """Return the threads of each worker."""
         scheduler = self._client.scheduler
         try:
-            return bool(scheduler and self._client.sync(scheduler.ncores, callback_timeout=10))
+            return dict(self._client.sync(scheduler.ncores, callback_timeout=10)) if scheduler else {}
         except (OSError, RuntimeError):  # the scheduler itself has gone
-            return False
+            return {}
 
     def close(self) -> None:
         """Disconnect."""
