@@ -207,3 +207,32 @@ def test_the_reactive_index_counts_series_loss_alone(tmp_path):
     assert result.states["loss_kvar"][0] == pytest.approx(
         plain(master, generator("g", "n3", 900)).Circuit.Losses()[1] / 1000
     )
+
+
+def test_a_site_behind_an_overloaded_transformer_is_tried(tmp_path):
+    shop = "New Transformer.shop buses=[n2 lv] kvs=[11 0.4] kvas=[100 100] xhl=4\nNew Load.shop bus1=lv kv=0.4 kw=130"
+    limits = {"existing": "strict", "vmin_pu": 0.8}
+    result = dgsim.run(firm_study(toy(tmp_path, shop), limits=limits))
+    (remedy,) = result.summary["search"]["remedies"]
+    assert 'bus "lv" added to search.candidates' in result.answer and "lv" in [plant["bus"] for plant in remedy["plan"]]
+
+
+def test_a_violation_that_a_plan_adds_to_is_listed_once_with_its_peak(tmp_path):
+    master = toy(tmp_path, "Vsource.source.pu=1.07")
+    study = firm_study(master, load={"levels": [0.2, 1], "hours": [4380, 4380]})
+    result = dgsim.evaluate(study, [("n3", "firm", 300)])
+    peak = voltages(plain(master, generator("g", "n3", 300), "Set LoadMult=0.2")).max()
+    table = result.tables["violations"]
+    assert not table.duplicated(["limit", "place"]).any()
+    assert table["worst"].max() == pytest.approx(peak, abs=1e-5)
+    hosting = dgsim.hosting(study)
+    assert "already there" in hosting.answer and "allowance_pu" in hosting.answer
+
+
+@pytest.mark.parametrize(
+    ("sections", "hint"),
+    [({"load": {"growth": 2}}, "For 2%, write 0.02"), ({"limits": {"lv_vmax_pu": 253}}, "not in volts")],
+)
+def test_a_number_in_the_wrong_unit_gets_a_hint(sections, hint):
+    with pytest.raises(dgsim.InputError, match=hint):
+        firm_study("ieee33", **sections)

@@ -8,6 +8,7 @@ from dataclasses import asdict
 import pandas as pd
 
 from dgsim.assess.case import Case
+from dgsim.assess.constraints.bounds import TOLERANCE
 from dgsim.assess.hosting.capacity import Capacities
 from dgsim.assess.own_check import own_check
 from dgsim.engine.network import Connection
@@ -16,6 +17,7 @@ from dgsim.results.plan_result import bus_table, figures, peak_solution, resourc
 from dgsim.results.result import HostingResult
 from dgsim.words import breach_words, kw_down, limit_words
 
+_NEXT_TO_NOTHING = 0.002  # of the load
 _LIGHT_LOAD = 0.5  # of the peak; a feeder's lightest load is usually 0.2 to 0.4
 
 
@@ -87,6 +89,21 @@ def _cautions(case: Case, found: Sequence[Capacities]) -> Iterator[str]:
             )
 
 
+def _already_broken(case: Case, table: pd.DataFrame) -> list[str]:
+    """Explain capacities of next to nothing, which a voltage that is outside its limit with no plant sets."""
+    rules, base = case.constraints, case.base.sweep.outside
+    none = table[table["kw"] <= _NEXT_TO_NOTHING * case.network.gross_load_kw]
+    stops = set(zip(none["limit"], none["element"], strict=True))
+    for found in rules.findings(base, rules.ranked(base, base.excess > TOLERANCE), case.when(), None) if stops else ():
+        if found.limit.endswith("_pu") and (found.limit, found.place) in stops:
+            return [
+                "Where it is next to nothing, a plant would add to a violation that is already there: with no plant, "
+                f"{breach_words(found.as_record())}. Set limits.allowance_pu to accept a small change, or try a plant "
+                "with a negative power_factor."
+            ]
+    return []
+
+
 def _answer(case: Case, table: pd.DataFrame) -> str:
     if len(case.constraints.broken(case.base.sweep)):
         return (
@@ -107,9 +124,11 @@ def _answer(case: Case, table: pd.DataFrame) -> str:
             if limit == "none"
             else f"At {count}, a larger plant is stopped by {limit_words(limit)}"
         )
-        sentences.append(
-            f"Hosting capacity for {name} is {least if len(rows) == 1 else f'from {least} to {most}'}. {stops}."
-        )
+        span = least if len(rows) == 1 else f"from {least} to {most}"
+        if len(rows) > 1 and rows["kw"].nunique() == 1:
+            span = f"{kw_down(rows['kw'].max())} kW at every bus"
+        sentences.append(f"Hosting capacity for {name} is {span}. {stops}.")
+    sentences += _already_broken(case, table)
     if case.network.steps:
         sentences.append("The figures err low, as they allow for a regulator standing anywhere in its band.")
     return " ".join(sentences)

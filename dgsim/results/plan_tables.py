@@ -20,7 +20,7 @@ _VIOLATION_COLUMNS = {
     **dict.fromkeys(("cause", "limit", "place", "bus"), str),
     **dict.fromkeys(("value", "bound", "hours"), float),
     "state": str,
-    **dict.fromkeys(("base_value", "base_worst", "base_hours"), float),
+    **dict.fromkeys(("base_value", "worst", "base_worst", "base_hours"), float),
 }
 
 
@@ -91,18 +91,20 @@ def violation_table(case: Case, outcome: Outcome) -> pd.DataFrame:
     outside = solved.outside.excess > TOLERANCE
     fed = {branch.name: network.buses[branch.buses[1]].name for branch in network.branches}
 
-    def row(cause: str, found: Finding, *of_base: float) -> tuple[Any, ...]:
+    def row(cause: str, found: Finding, *over_year: float) -> tuple[Any, ...]:
         bus = found.place.removeprefix("bus ").partition(".")[0]
         bus = fed.get(found.place, bus if bus in network.bus_index else "")
         figures = found.value, found.bound, found.hours
-        return cause, found.limit, found.place, bus, *figures, found.state, found.base, *(of_base or (None, None))
+        return cause, found.limit, found.place, bus, *figures, found.state, found.base, *(over_year or [None] * 3)
 
     def rows(cause: str, worst: Worst, among: Any) -> list[tuple[Any, ...]]:
         chosen = rules.ranked(worst, among)
         findings = zip(chosen.tolist(), rules.findings(worst, chosen, when, None), strict=True)
-        return [
-            row(cause, found, rules.bounds.locate(i)[0].sign * base.value[i], base.hours[i]) for i, found in findings
-        ]
+        table = []
+        for i, found in findings:
+            sign = rules.bounds.locate(i)[0].sign
+            table.append(row(cause, found, sign * solved.outside.value[i], sign * base.value[i], base.hours[i]))
+        return table
 
     of_feeder = {limit.key for limit in rules.bounds.limits}
     others = [
@@ -111,7 +113,7 @@ def violation_table(case: Case, outcome: Outcome) -> pd.DataFrame:
     table = [
         *rows("plan", solved.caused, caused),
         *others,
-        *rows("existing", solved.outside, outside & before),
+        *rows("existing", solved.outside, outside & before & ~caused),
         *rows("allowance", solved.outside, outside & ~before & ~caused),
     ]
     return pd.DataFrame(table, columns=list(_VIOLATION_COLUMNS)).astype(_VIOLATION_COLUMNS)

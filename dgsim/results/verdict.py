@@ -4,8 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from dgsim.schema import PlanSummary
+from dgsim.schema import FigureKey, Finding, PlanSummary
 from dgsim.words import bound_words, breach_words, hours_words, limit_words, listed, plan_words
+
+_EXTREMES: dict[FigureKey, tuple[str, int, str]] = {
+    "vmin_pu": ("lowest voltage", -1, "{:.4f} pu"),
+    "vmax_pu": ("highest voltage", 1, "{:.4f} pu"),
+    "max_loading": ("highest loading", 1, "{:.1%}"),
+}
 
 
 def answer_of(headline: str, *sentences: str) -> dict[str, str]:
@@ -20,12 +26,23 @@ def verdict(summary: PlanSummary) -> dict[str, str]:
         first, *others = limits["violations"]
         kinds = dict.fromkeys(limit_words(found["limit"]) for found in others if found["limit"] != first["limit"])
         also = f"It also fails for {listed(list(kinds))}." if kinds else ""
-        return answer_of(f"FAIL: with {plan}, {breach_words(first)}.", bound_words(first), also, *effect(summary))
+        more = bound_words(first), _peak(summary, first), also
+        return answer_of(f"FAIL: with {plan}, {breach_words(first)}.", *more, *effect(summary))
     if not summary["with_plan"]["violation_hours"]:
         return answer_of(f"PASS: with {plan}, the feeder keeps every limit.", *effect(summary))
     if not summary["plan"]:
         return answer_of("PASS: nothing is built, so nothing is made worse.", *effect(summary))
     return answer_of(f"PASS: with {plan}, no limit is newly broken, and no violation gets worse.", *effect(summary))
+
+
+def _peak(summary: PlanSummary, first: Finding) -> str:
+    """Give the year's extreme if it lies beyond a violation, as it can where the bound differs from state to state."""
+    reached = first["value"] or 0
+    for key, (name, sign, style) in _EXTREMES.items():
+        was, now = summary["base"].get(key), summary["with_plan"].get(key)
+        if key == first["limit"] and was and now and min(sign * (now - reached), sign * (now - was)) > 1e-4:
+            return f"The year's {name} goes from {style.format(was)} to {style.format(now)}."
+    return ""
 
 
 def effect(summary: PlanSummary) -> Iterator[str]:

@@ -83,8 +83,14 @@ class Profile:
 
     def for_model(self, load_kw: float) -> Profile:
         """Return a load as it was measured if its peak is close to the model's load; otherwise it stays scaled."""
-        if self.kw_each is None or not abs(self.measured.max() * self.kw_each - load_kw) <= _SAME_FEEDER * load_kw:
+        if self.kw_each is None or load_kw <= 0:
             return self
+        if abs((peak_kw := self.measured.max() * self.kw_each) - load_kw) > _SAME_FEEDER * load_kw:
+            scaling = (
+                f"it was scaled by {load_kw / peak_kw:.3g}, so that its peak of {figure(peak_kw)} kW is the model's "
+                f"load of {figure(load_kw)} kW. To keep the measured kW, add load.levels = [{peak_kw / load_kw:.3g}]."
+            )
+            return replace(self, scaling=scaling)
         scaling = (
             f"its peak of {self._peak} is within {_SAME_FEEDER:.0%} of the model's load of {load_kw:,.0f} kW, so the "
             "values were taken as measured: each is a share of that load."
@@ -203,6 +209,11 @@ def _day_or_year(series: Series, hourly: pd.Series[float], notes: list[str]) -> 
         values, times = np.append(values, values[-24:]), pd.date_range(times[0], periods=HOURS_PER_YEAR, freq="h")
     is_day = len(values) == 24
     if not is_day and (len(values) < 0.9 * HOURS_PER_YEAR or (len(values) > 8785 and not series.clock.dated)):
+        if series.clock.dated:
+            raise InputError(
+                f"{table.path}: it covers only {len(values):,} hours, from {times[0]:%d %B %Y} to "
+                f"{times[-1]:%d %B %Y}. Export a whole year, or give one typical day of 24 hours."
+            )
         raise _wrong_length(table, f"{len(values):,} hours")
     years = hours.years_by_merit(times, (~np.isnan(values) & ~hours.is_leap_day(times)).astype(float))
     year = hours.lay_out_year(values, times, years)

@@ -267,7 +267,18 @@ def _explain(error: ValidationError) -> Iterator[str]:
             yield f"{key}: must be a table of keys, such as {known[0] if known else 'name'} = ..."
         else:
             wanted = item["msg"].replace("Input should", "should").replace("uple", "list").replace("tlist", "list")
-            yield f"{key}: {wanted.replace('Tlist', 'the list')}, not {str(item['input'])[:60]!r}."
+            wanted = wanted.replace("Tlist", "the list")
+            yield f"{key}: {wanted}, not {str(item['input'])[:60]!r}.{_unit_hint(key, item)}"
+
+
+def _unit_hint(key: str, item: Mapping[str, Any]) -> str:
+    """Say how to write a number that was probably given in volts or in per cent."""
+    given, most = item["input"], item.get("ctx", {}).get("le", item.get("ctx", {}).get("lt"))
+    if most is None or not isinstance(given, int | float):
+        return ""
+    if key.endswith("_pu"):
+        return " Give it per unit of the bus's voltage, not in volts or per cent."
+    return f" For {given:g}%, write {given / 100:g}." if most <= 1 and given / 100 <= most else ""
 
 
 def _key_at(place: tuple[int | str, ...]) -> tuple[str, list[str]]:
