@@ -214,7 +214,7 @@ class Contribution(TypedDict):
     kw: float
     gain: float | None  # in the objective's unit
     needed: bool  # without it a limit is broken
-    estimate: bool  # from the search's model, as solving each in every state would take too long
+    estimate: bool  # from the guide states or the search's model, as solving each in every state would take too long
 
 
 class Effort(TypedDict):

@@ -236,3 +236,12 @@ def test_a_violation_that_a_plan_adds_to_is_listed_once_with_its_peak(tmp_path):
 def test_a_number_in_the_wrong_unit_gets_a_hint(sections, hint):
     with pytest.raises(dgsim.InputError, match=hint):
         firm_study("ieee33", **sections)
+
+
+def test_gains_estimated_on_the_guide_states_agree_with_every_state(greensboro):
+    sections = {"load": {"profile": "rts"}, "weather": {"file": greensboro}, "search": {"sites": 2}}
+    study = firm_study("ieee33", resource=[{"kind": "pv"}, {"kind": "wind"}], **sections)
+    result = dgsim.run(study)
+    first, *rest = result.summary["search"]["contributions"]
+    without = dgsim.evaluate(study, [(each["bus"], each["resource"], each["kw"]) for each in rest])
+    assert first["estimate"] and first["gain"] == pytest.approx(without.loss_mwh - result.loss_mwh, rel=1e-3)

@@ -96,6 +96,12 @@ class PlanEvaluator:
         self.add(trial)
         return trial
 
+    def aside(self, plan: Plan) -> Trial:
+        """Solve a plan on the active set, without making it one of the search's plans."""
+        trial = Trial(plan)
+        self._solve(trial)
+        return trial
+
     def try_no_plan(self) -> None:
         """Make sure that building nothing is among the plans."""
         self.trial(())

@@ -63,6 +63,7 @@ class Options:
     least_gain: BySteps[float] = BySteps(1e-4, 5e-4)  # of the loss, or of its own energy: what a plant must earn
     tap_noise: float = 0.005  # of the loss: the most that a plant gains by chance, where the controls carry over
     contribution_budget: float = 2.5  # for solving the plan without each plant; past it, the surrogate estimates
+    contribution_sweeps: float = 0.1  # past this share of the budget, guide states do that where no control steps
     pruning_rounds: int = 4
     remedy_budget: float = 10  # for searching again under changed keys, when nothing can be built
     remedy_trials: int = 60  # what such a search is taken to cost, beside its sweep

@@ -23,7 +23,7 @@ class Contribution(NamedTuple):
 
     gain: float  # in the objective's units
     needed: bool  # without it a limit is broken
-    estimate: bool  # from the surrogate, not from OpenDSS
+    estimate: bool  # from the guide states or the surrogate, not from every state
 
 
 class Pruned(NamedTuple):
@@ -58,6 +58,11 @@ def _contributions(evaluator: PlanEvaluator, outcome: Outcome) -> tuple[list[Con
     solved = len(plan) < 2 or len(plan) * effort <= options.contribution_budget * options.budget
     solved = solved or not evaluator.has_surrogate
     smooth = np.full(len(plan), np.inf)
+    guides_will_do = evaluator.has_surrogate and not case.network.steps and not case.solver.in_time_order
+    if guides_will_do and len(plan) > 1 and len(plan) * effort > options.contribution_sweeps * options.budget:
+        whole, others = evaluator.aside(plan), [evaluator.aside(_without(plan, (plant,))) for plant in plan]
+        needed = [not other.feasible or bool(broken_caps(other.plan, case.caps)) for other in others]
+        return [Contribution(o.value - whole.value, n, True) for o, n in zip(others, needed, strict=True)], smooth
     if plan and evaluator.has_surrogate and (case.network.steps or not solved):
         space = evaluator.problem.space.within(evaluator.problem.space.buses_of(plan))
         model, x = Quadratic(evaluator, space, plan), space.vector(plan)

@@ -215,7 +215,9 @@ class Bench:
             )
 
     def workers(self) -> Iterator[Row]:
-        study = self._year(self._master("IEEE123Master.dss"), states={"wind_step_m_s": 0.1, "final": "all"})
+        study = self._year(
+            self._master("IEEE123Master.dss"), states={"wind_step_m_s": 0.1, "solar_bins": 40, "final": "all"}
+        )
         plan = [("47", "pv", 900), ("76", "wind", 1200)]
         one, two = (median_seconds(lambda n=n: dgsim.evaluate(study, plan, workers=n), 1) for n in (1, 2))
         yield Row(
