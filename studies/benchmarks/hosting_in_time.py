@@ -19,7 +19,8 @@ IEEE = Path(os.environ.get("DGSIM_TEST_DATA", "")) / "feeders" / "ieee"
 MODELS = {"ieee34": IEEE / "34Bus/ieee34Mod2.dss", "ieee123": IEEE / "123Bus/IEEE123Master.dss", "suburban": "suburban"}
 GREENSBORO = Path(find_spec("pvlib").origin).parent / "data" / "723170TYA.CSV"
 SHARES = (0.02, 0.2, 0.45, 0.75, 0.9, 1.0)
-STEPS = (1.05, 1.1, 1.175, 1.3, 1.5, 2.0)  # the first that fails is taken as the year's capacity, so ratios read low
+# The first that fails is taken as the year's capacity, so ratios read low.
+STEPS = (1.05, 1.1, 1.14, 1.18, 1.22, 1.26, 1.3, 1.5, 2.0)
 
 
 def main():
