@@ -50,7 +50,7 @@ def plan_words(plan: Sequence[Plant]) -> str:
     """Say what a plan builds."""
     if len(plan) > 4:
         buses = {plant["bus"].partition(".")[0] for plant in plan}
-        return f"{kw_words(sum(plant['kw'] for plant in plan))} kW at {len(buses)} bus{'es' * (len(buses) > 1)}"
+        return f"{kw_words(sum(plant['kw'] for plant in plan))} kW at {counted(len(buses), 'bus', 'buses')}"
     return listed([f"{kw_words(p['kw'])} kW of {p['resource']} at bus {p['bus']}" for p in plan]) or "no new generation"
 
 
@@ -78,7 +78,7 @@ def hours_words(hours: float) -> str:
         return "all year"
     if hours < 0.95:
         return "for under an hour a year"
-    return f"for {hours:,.0f} hour{'s' * (round(hours) != 1)} a year"
+    return f"for {counted(round(hours), 'hour')} a year"
 
 
 def breach_words(found: Finding) -> str:
@@ -99,7 +99,7 @@ def breach_words(found: Finding) -> str:
     elif limit == "max_reverse_hours":
         text = f"power flows back into the source for {value:.3g} hours a day, where {bound:.3g} are allowed"
     elif limit == "convergence":
-        text = f"{place} in {value:,.0f} state{'s' * (value != 1)}"
+        text = f"{place} in {counted(round(value), 'state')}"
     elif limit == "max_penetration":
         text = f"the penetration is {value:.1%} of the peak load, where {bound:.1%} is allowed"
     elif limit.rpartition(".")[2] in _LIMITS:
