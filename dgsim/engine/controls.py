@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -51,7 +51,7 @@ class Memory:
         closed = {bank.Name() for bank in dss.Capacitors if not dss.CktElement.IsOpen(1, 0)}
         yield
         self.opened |= {bank.Name() for bank in dss.Capacitors if dss.CktElement.IsOpen(1, 0)} & closed
-        turning = [regulator for regulator in _regulators(dss) if _can_reverse(dss, regulator)]
+        turning = [regulator for regulator in _regulators(dss) if can_reverse(dss, regulator)]
         self.reversed |= any(_backward_kw(dss, regulator) > 0 for regulator in turning)
 
 
@@ -64,7 +64,7 @@ class Controls:
         self.regulators = _regulators(dss) if acting else []
         self.capacitors = _switched_capacitors(dss) if acting else []
         self.steps = bool(self.regulators or self.capacitors)
-        self._reversible = [r for r in self.regulators if _can_reverse(dss, r)]
+        self._reversible = [r for r in self.regulators if can_reverse(dss, r)]
         self._thresholds_kw = [
             float(property_of(dss, f"RegControl.{r.control}", "revthreshold")) for r in self._reversible
         ]
@@ -122,13 +122,18 @@ class Controls:
         if moved:
             self.move_to(self.start)
 
+    def set_taps(self, taps: Sequence[float]) -> None:
+        """Set each regulator's tap."""
+        windings = self._dss.Transformers
+        for regulator, tap in zip(self.regulators, taps, strict=True):
+            windings.Idx(regulator.number)
+            windings.Wdg(regulator.winding)
+            windings.Tap(tap)
+
     def move_to(self, position: Position) -> None:
         """Set the taps and capacitor steps."""
         dss = self._dss
-        for regulator, tap in zip(self.regulators, position.taps, strict=True):
-            dss.Transformers.Idx(regulator.number)
-            dss.Transformers.Wdg(regulator.winding)
-            dss.Transformers.Tap(tap)
+        self.set_taps(position.taps)
         if self.capacitors:
             # A control that has opened waits out a dead time, which changes who acts first.
             for control in dss.CapControls:
@@ -216,7 +221,7 @@ def _switched_capacitors(dss: Dss) -> list[int]:
     return sorted(found)
 
 
-def _can_reverse(dss: Dss, regulator: Regulator) -> bool:
+def can_reverse(dss: Dss, regulator: Regulator) -> bool:
     element = f"RegControl.{regulator.control}"
     return any(property_of(dss, element, key).lower()[:1] in "yt" for key in ("reversible", "cogen"))
 

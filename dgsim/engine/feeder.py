@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import shutil
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,9 +16,11 @@ from dgsim.arrays import Complexes, Floats
 from dgsim.engine import flaws, loader, settings
 from dgsim.engine.clocked import dispatched
 from dgsim.engine.controls import HOLDS_VOLTAGE, Controls, Position
-from dgsim.engine.devices import Element, Hookup
+from dgsim.engine.devices import Hookup
 from dgsim.engine.loader import Setup
 from dgsim.engine.network import Solutions
+from dgsim.engine.plants import Plants
+from dgsim.engine.rounds import Hunting, Steer, solve_loosely_first, solve_steered
 from dgsim.engine.runner import run_script
 from dgsim.engine.survey import survey
 from dgsim.engine.wiring import trace
@@ -35,8 +37,10 @@ REMEDIES = {
     HUNTING: "Widen the band of the RegControl or CapControl that hunts, or disable it in feeder.commands.",
 }
 _LOOSE_TOLERANCE = 1e-5  # for models whose rounding noise lies above the usual one
-_REUSE_FACTORS = 2  # keep the matrix's pattern across tap changes: half the time, the same answer
+_REUSE_FACTORS = 3  # keep the matrix's pattern and pivots across tap changes: a third of the time, the same answer
 _WHOLE_MATRIX = 2
+_LARGE_NODES = 1000  # on a smaller feeder, solving twice costs more than rough rounds save
+_NODES_PER_SPARE, _MOST_SPARE = 20, 48  # an idle generator costs as much as a load in every iteration
 
 
 class Conditions(NamedTuple):
@@ -51,10 +55,7 @@ class Feeder:
     """One model in one engine."""
 
     # What a reload forgets:
-    _made: dict[Hookup, int]  # each of our generators' number, enabled or not
-    _installed: tuple[Hookup, ...]
-    _units: list[tuple[Element, int]]
-    _volts: Complexes | None  # a view of the engine's memory, which may move whenever Y is built
+    plants: Plants
     _used: bool  # something has been solved
     _moved: bool  # a control has acted
     _marked: bool  # one has changed more than `Controls.move_to` can undo
@@ -64,6 +65,7 @@ class Feeder:
         self.setup = setup
         self.dss = dss = loader.new_context()
         self.solves = 0
+        self.acted = False  # whether a control did in the last solve
         self.solving_s = 0.0  # inside OpenDSS's own solves, for the benchmarks
         self.cache: dict[str, Any] = {}  # what other modules derive from this feeder once
         scratch = scratch / "model"
@@ -74,7 +76,10 @@ class Feeder:
         self.after_reload: Callable[[], None] | None = None  # repeats a change that a task has made for a while
         self.base_commands: list[str] = []  # commands that give the engine the voltage bases that were derived
         self._tolerance = settings.TOLERANCE
-        self._wanted: tuple[Hookup, ...] = ()
+        self._order_checked = False
+        self._pointer: Any = None
+        self._volts: Complexes  # a view of the engine's memory at that pointer
+        self._spare = 0
         self._guess: Complexes | None = None
         self.script_run = run_script(dss, setup.script, scratch)
         self.warnings = [*setup.script.warnings, *self.script_run.warnings, *loader.leftovers(dss)]
@@ -87,6 +92,9 @@ class Feeder:
         if not self.wiring.elements:
             raise InputError(f"{setup.script.master}: the circuit has no lines or transformers. Name the master file.")
         self.controls = Controls(dss, setup, self.timed, self.script_run.memory)
+        # A dispatcher with no list of its own would take up our idle generators.
+        self._spare = 0 if self.controls.hidden else min(dss.Circuit.NumNodes() // _NODES_PER_SPARE, _MOST_SPARE)
+        self.plants = Plants(dss, self._spare)
         self.generator_names = frozenset(loader.names_of(dss, "Generator"))
         self._irradiance = [pv.Irradiance() for pv in dss.PVsystems]
         self._isources = loader.enabled(dss, "Isource")
@@ -102,6 +110,7 @@ class Feeder:
             raise InputError(f"{setup.script.master}: no bus is energised. Check the source's kV, pu and bus.")
         self._use_derived_bases()
         self._guess = self.network.volts
+        self._large = self.network.nodes > _LARGE_NODES and self.controls.steps and not self.controls.remember_more
         positions = {name.lower(): i for i, name in enumerate(dss.PDElements.AllNames())}
         rated = [self.wiring.elements[i] for i in self.network.rated]
         self._rated = np.array([positions[element.name.lower()] for element in rated], dtype=np.int64)
@@ -111,39 +120,27 @@ class Feeder:
         """Free the engine's memory."""
         self.dss.Basic.ClearAll()
 
-    def install(self, hookups: Sequence[Hookup]) -> None:
-        """Have these elements of ours in the circuit, and no others."""
-        self._wanted = tuple(hookups)
-        if self._wanted == self._installed:
-            return
-        dss = self.dss
-        for element, number in self._units:
-            element.select(dss, number)
-            dss.CktElement.Enabled(False)
-        for hookup in self._wanted:
-            element, site = hookup
-            if hookup not in self._made:
-                dss.Text.Command(f"New {element.kind}.dgsim_unit_{len(self._made)} {element.properties(site, 0j)}")
-                dss.CktElement.BusNames([site.terminal()])  # not as text: a name is no command
-                self._made[hookup] = element.count(dss)
-            element.set_power(dss, self._made[hookup], 0j)
-            dss.CktElement.Enabled(True)
-        self._installed = self._wanted
-        self._units = [(hookup.element, self._made[hookup]) for hookup in self._installed]
-        self._volts = None
-        dss.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
-        if dss.Circuit.YNodeOrder() != self._order:
-            raise EngineError("OpenDSS renumbered the nodes on adding a generator. Please report this model.")
+    def install(self, hookups: Sequence[Hookup], soon: Iterable[Hookup] = ()) -> None:
+        """Have these plants of ours run, and no others. It saves time to name some that will be wanted `soon`."""
+        if self.plants.install(hookups, soon):
+            self.dss.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
+            # Listing the nodes is slow, and what would renumber them does so the first time.
+            renumbered = not self._order_checked and self.dss.Circuit.YNodeOrder() != self._order
+            self._order_checked = True
+            if renumbered or self.dss.Circuit.NumNodes() != len(self._order):
+                raise EngineError("OpenDSS renumbered the nodes on adding a generator. Please report this model.")
 
     def solve(self, conditions: Conditions, power: Sequence[complex]) -> int:
         """Solve from the control state that the script leaves. `power` is kW + j kvar per generator."""
         self.rewind()
         return self.solve_on(conditions, power)
 
-    def solve_from(self, position: Position, conditions: Conditions, power: Sequence[complex]) -> int:
+    def solve_from(
+        self, position: Position, conditions: Conditions, power: Sequence[complex], *, hurried: bool = False
+    ) -> int:
         """Solve with the taps and capacitors starting at `position`, and all else as the script leaves it."""
         self.rewind(position)
-        return self.solve_on(conditions, power)
+        return self.solve_on(conditions, power, hurried=hurried)
 
     def solve_next(self, position: Position, conditions: Conditions, power: Sequence[complex]) -> int:
         """Solve the next state of a tour. `position` is where the last state that had a solution left the controls.
@@ -153,7 +150,7 @@ class Feeder:
         if self._spoiled or self.controls.remember_more or (self._moved and self.controls.tripped()):
             return self.solve_from(position, conditions, power)
         self._marked = self._marked or (self._moved and self.controls.left_a_mark())
-        return self.solve_on(conditions, power, warm=True)
+        return self.solve_on(conditions, power, warm=True, hurried=True)
 
     def rewind(self, position: Position | None = None) -> None:
         """Put the controls back as the script leaves them, but the taps and capacitors at `position` if it is given."""
@@ -179,15 +176,23 @@ class Feeder:
             self._moved = True
 
     def solve_on(
-        self, conditions: Conditions, power: Sequence[complex], *, advance: bool = False, warm: bool = False
+        self,
+        conditions: Conditions,
+        power: Sequence[complex],
+        *,
+        advance: bool = False,
+        warm: bool = False,
+        hurried: bool = False,
+        steer: Steer | None = None,
     ) -> int:
         """Solve from the present control state, and if `warm`, from the last voltages too.
 
-        To `advance` also charges storage over the hour.
+        To `advance` also charges storage over the hour. If `hurried`, the controls of a large feeder first act on
+        rough solutions, so a tap that is on the point of moving may land elsewhere than in a plain solve.
         """
         dss = self.dss
         solution = dss.Solution
-        self._set_power(power)
+        self.plants.set_power(power)
         solution.LoadMult(self.load_mult * conditions.scale)
         steps = advance or self._dispatches
         if self._sets_level:
@@ -210,7 +215,12 @@ class Feeder:
                 self._spoiled = False
             dss.YMatrix.SystemYChanged(True)
         self._used = True
-        status = self._run(solution.Solve if steps else solution.SolveSnap)
+        if steps:
+            status = self._run(solution.Solve)
+        elif steer is not None:
+            status = self._run(lambda: solve_steered(dss, [steer]))
+        else:
+            status = self._run((lambda: solve_loosely_first(dss)) if hurried and self._large else solution.SolveSnap)
         if advance and status == SOLVED and self._marks and self._moved:
             before, self._marks = self._marks, self.controls.marks(self._marks)
             changed = [i for i, mark in enumerate(self._marks) if mark != before[i]]
@@ -220,14 +230,15 @@ class Feeder:
 
     def solve_frozen(self, power: Sequence[complex]) -> int:
         """Change the generators' output and solve again before any control can act."""
-        self._set_power(power)
+        self.plants.set_power(power)
         self.dss.YMatrix.LoadsNeedUpdating(True)
         return self._run(self.dss.Solution.SolveNoControl)
 
     def volts(self) -> Complexes:
         """Return the engine's own voltage vector, ground first. The next solve overwrites it."""
-        if self._volts is None:
-            self._volts = self._vector(self.dss.YMatrix.VVector())
+        pointer = self.dss.YMatrix.VVector()  # the vector may move whenever Y is built
+        if pointer != self._pointer:
+            self._pointer, self._volts = pointer, self._vector(pointer)
         return self._volts
 
     def injected(self) -> Complexes:
@@ -258,18 +269,6 @@ class Feeder:
             source_kw += self.dss.CktElement.TotalPowers()[0]
         return loss[0] / 1000, loss[1] / 1000, source_kw
 
-    def delivered(self) -> list[complex]:
-        """Return the kW + j kvar that each of our generators gives."""
-        found = []
-        for element, number in self._units:
-            element.select(self.dss, number)
-            found.append(-complex(*self.dss.CktElement.TotalPowers()[:2]))
-        return found
-
-    def _set_power(self, power: Sequence[complex]) -> None:
-        for (element, number), output in zip(self._units, power, strict=True):
-            element.set_power(self.dss, number, output)
-
     def _vector(self, pointer: Any) -> Complexes:
         return np.frombuffer(self.dss.dss_ffi.buffer(pointer, 16 * len(self._order) + 16), dtype=np.complex128)
 
@@ -278,16 +277,19 @@ class Feeder:
         self.solves += 1
         started = time.perf_counter()
         try:
-            self._volts = None
             solve()
-            status = SOLVED if solution.Converged() and math.isfinite(abs(self.volts() @ self.volts())) else DIVERGED
+            volts = self.volts()
+            status = SOLVED if solution.Converged() and math.isfinite(abs(volts.dot(volts))) else DIVERGED
+        except Hunting:
+            status = HUNTING
         except Exception as error:
             number = loader.error_number(error)
             if number is None:
                 raise
             status = HUNTING if number == loader.CONTROLS_HUNT else DIVERGED
         self.solving_s += time.perf_counter() - started
-        self._moved |= solution.ControlIterations() > 1
+        self.acted = solution.ControlIterations() > 1
+        self._moved |= self.acted
         self._spoiled |= status != SOLVED
         return status
 
@@ -314,13 +316,14 @@ class Feeder:
                 f"{self.setup.script.master}: OpenDSS cannot build the admittance matrix: "
                 f"{loader.message_of(error)} Correct that element."
             ) from None
-        self._made, self._installed, self._units, self._volts = {}, (), [], None
+        self.plants = Plants(dss, self._spare)
         self._used = self._moved = self._marked = self._spoiled = False
 
     def _reload(self) -> None:
+        hookups = self.plants.hookups
         self.script_run.repeat(self.dss)
         self._configure()
-        self.install(self._wanted)
+        self.install(hookups)
         if self.after_reload is not None:
             self.after_reload()
 

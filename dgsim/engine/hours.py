@@ -98,12 +98,14 @@ def _advance(feeder: Feeder, conditions: Conditions, power: Sequence[complex]) -
     warm = feeder.cache["run"].warm
     run = _settled(feeder)
     status = feeder.solve_on(conditions, power, advance=True, warm=warm)
-    run.recorder.add(status, idle=not any(power))
+    run.recorder.add(status, idle=not any(power), follows=warm)
     run.disturbed = status != SOLVED
     moves = (0, 0)
     if status == SOLVED:
         position = run.recorder.position
-        if run.operations:  # the first hour only settles from where the script left the controls
+        if (
+            run.operations and position is not run.position
+        ):  # the first hour only settles from where the script left the controls
             moves = feeder.controls.operations(run.position, position)
         run.position = position
         if run.charge:

@@ -64,16 +64,18 @@ class Recorder:
         self._positions: list[list[float]] = []
         self._states: list[_State] = []
         self.position = feeder.controls.start  # after the last state that had a solution
+        self._packed = pack(self.position)
 
-    def add(self, status: int, idle: bool) -> None:
-        """Note the solution that the engine now holds."""
+    def add(self, status: int, idle: bool, follows: bool) -> None:
+        """Note the solution that the engine now holds. If it `follows`, its controls started at `position`."""
         feeder = self._feeder
         self._status.append(status)
         if status == SOLVED:
             self._states.append(_State(feeder.volts().copy(), feeder.loading(), feeder.totals(), idle))
-            if feeder.controls.steps:
+            if feeder.controls.steps and (feeder.acted or not follows):
                 self.position = feeder.controls.position()
-        self._positions.append(pack(self.position))
+                self._packed = pack(self.position)
+        self._positions.append(self._packed)
         if len(self._status) >= self._size:
             self._judge()
 
@@ -122,7 +124,7 @@ class Recorder:
                 [totals[:, 0], series_kvar, (drop**2).sum(axis=1), totals[:, 2], pu.min(axis=1), pu.max(axis=1),
                  loading.max(axis=1, initial=0), furthest, past_written, totals[:, 1]]
             )  # fmt: skip
-        positions = np.array(self._positions).reshape(len(status), len(pack(self.position)))
+        positions = np.array(self._positions).reshape(len(status), len(self._packed))
         self._joiner.add(Sweep(status, figures, worst_constraint, positions, outside, caused, near))
         self._done += len(status)
         self._status, self._positions, self._states = [], [], []

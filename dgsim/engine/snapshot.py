@@ -109,7 +109,7 @@ def snapshot(
         feeder.network.voltages_pu(volts),
         feeder.loading(),
         *feeder.totals(),
-        feeder.delivered(),
+        feeder.plants.delivered(),
         _out_of_band(feeder, volts),
         float(np.sum(feeder.dss.Circuit.AllElementLosses()[::2])),
         feeder.controls.tripped(),

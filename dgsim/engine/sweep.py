@@ -69,7 +69,7 @@ class Batch:
         conditions, power = Conditions(*self.conditions[state].tolist()), self.power[state].tolist()
         if self.start is None:
             return feeder.solve(conditions, power)
-        return feeder.solve_from(unpack(feeder, self.start[state]), conditions, power)
+        return feeder.solve_from(unpack(feeder, self.start[state]), conditions, power, hurried=True)
 
 
 def solve_batch(feeder: Feeder, batch: Batch, bounds: Watch | None, peaks: bool) -> Sweep:
@@ -77,11 +77,12 @@ def solve_batch(feeder: Feeder, batch: Batch, bounds: Watch | None, peaks: bool)
     feeder.install(batch.hookups)
     recorder = Recorder(feeder, bounds, batch.weights, peaks)
     for state, (conditions, power) in enumerate(zip(batch.conditions.tolist(), batch.power.tolist(), strict=True)):
-        if batch.toured and state:
+        follows = batch.toured and state > 0
+        if follows:
             status = feeder.solve_next(recorder.position, Conditions(*conditions), power)
         else:
             status = batch.solve(feeder, state)
-        recorder.add(status, idle=not any(power))
+        recorder.add(status, idle=not any(power), follows=follows)
     return recorder.finish()
 
 

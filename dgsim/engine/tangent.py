@@ -17,11 +17,11 @@ import scipy.sparse as sp
 
 from dgsim.arrays import Bools, Complexes, Floats, Ints
 from dgsim.engine.algebra import factorise
-from dgsim.engine.controls import Regulator
 from dgsim.engine.feeder import SOLVED, Feeder
 from dgsim.engine.figures import DROP_SQUARED, LOSS_KVAR, LOSS_KW, SOURCE_KW
-from dgsim.engine.loader import enabled, property_of
+from dgsim.engine.loader import enabled
 from dgsim.engine.network import Connection, Network, Solutions
+from dgsim.engine.sensing import Sensing
 from dgsim.engine.shunts import Shunts, primitive
 from dgsim.engine.survey import system_admittance
 from dgsim.engine.sweep import Batch
@@ -182,33 +182,14 @@ class _Structure:
         self.sources = []
         for name in enabled(dss, "Vsource"):
             self.sources.append((name, primitive(dss, name), np.array(dss.CktElement.NodeRef())))
-        self.sensing = [self._sensing(feeder, regulator) for regulator in feeder.controls.regulators]
+        self.sensing = [
+            (*sensor.ends, self.start[sensor.element] + sensor.conductor, sensor.ohms)
+            for sensor in Sensing.of(feeder).sensors
+        ]
         width = max(len(bus.index) for bus in network.buses)
         self.bus_places = np.zeros((len(network.buses), width), dtype=np.int64)
         for i, bus in enumerate(network.buses):
             self.bus_places[i, : len(bus.index)] = list(bus.index.values())
-
-    def _sensing(self, feeder: Feeder, regulator: Regulator) -> tuple[int, int, int, complex]:
-        """Return the two places whose voltage it sees, the conductor of its current, and its ohms."""
-        control = feeder.dss.RegControls
-        control.Name(regulator.control)
-        ohms = complex(control.ForwardR(), control.ForwardX()) * control.PTRatio() / control.CTPrimary()
-        winding, remote = control.Winding() - 1, control.MonitoredBus().lower()
-        name = f"transformer.{regulator.transformer}"
-        element = self.element[name]
-        text = property_of(feeder.dss, f"RegControl.{regulator.control}", "ptphase")
-        phase = min(int(text), element.phases) - 1 if text.isdigit() else 0
-        places = element.places[winding]
-        feeder.dss.Transformers.Idx(regulator.number)
-        feeder.dss.Transformers.Wdg(winding + 1)
-        delta = feeder.dss.Transformers.IsDelta() and element.phases > 1
-        ends = int(places[phase]), int(places[(phase + 1) % element.phases if delta else element.phases])
-        bus_name, *nodes = remote.split(".")
-        if bus_name in feeder.network.bus_index:
-            index = feeder.network.buses[feeder.network.bus_index[bus_name]].index
-            node = int(nodes[phase]) if phase < len(nodes) else phase + 1
-            ends, ohms = (index.get(node, ends[0]), 0), 0
-        return *ends, self.start[name] + winding * len(places) + phase, ohms
 
 
 class Linearised:

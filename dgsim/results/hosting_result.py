@@ -75,18 +75,20 @@ def _cautions(case: Case, found: Sequence[Capacities]) -> Iterator[str]:
                 'could set them, the extreme ones among them. Set states.final = "all" to check every one.'
             )
         if each.uncertain:
-            checked = (
-                f"So {each.rungs} sizes up to each capacity were also solved over the whole study"
-                if each.rungs > 1
-                else "So each capacity was also solved over the whole study"
-                if each.rungs
-                else "On a feeder this large no whole sweep confirms them"
-            )
             yield (
                 f'At {each.uncertain:,} of {len(each.found):,} sites the capacity for "{device.name}" depends on where '
-                f"the controls stand, as a voltage is at its limit with no plant. {checked}. Evaluate a plant there "
+                f"the controls stand, as a voltage is at its limit with no plant.{_swept(each)} Evaluate a plant there "
                 'with states.method = "hourly" before accepting it.'
             )
+
+
+def _swept(each: Capacities) -> str:
+    if not each.unproven:
+        return ""
+    if not each.rungs:
+        return " On a feeder this large no whole sweep confirms them."
+    sizes = f"{each.rungs} sizes up to the capacity were" if each.rungs > 1 else "the capacity was"
+    return f" At {each.unproven:,} of them {sizes} also solved over the whole study."
 
 
 def _already_broken(case: Case, table: pd.DataFrame) -> list[str]:

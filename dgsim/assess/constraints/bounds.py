@@ -102,6 +102,15 @@ class Bounds:
         """Return the bounds of some of the states."""
         return self if self.forgiven is None else replace(self, forgiven=self.forgiven.take(states))
 
+    def tightest(self, groups: Ints) -> Bounds:
+        """Return, for each group of the states, the bounds that hold in all of its states."""
+        if self.forgiven is None:
+            return self
+        order = np.argsort(groups, kind="stable")
+        rows = np.split(self.forgiven.rows[order], np.flatnonzero(np.diff(groups[order])) + 1)
+        least = np.array([self.forgiven.values[np.unique(each)].min(axis=0) for each in rows])
+        return replace(self, forgiven=ByState(self.forgiven.columns, np.arange(len(rows)), least))
+
     def upper(self, state: int) -> Floats:
         """Return the bounds that decide in one state, for a plan that is not idle there."""
         upper = self.written.copy()

@@ -12,7 +12,7 @@ import numpy as np
 
 from dgsim.arrays import Floats, Ints
 from dgsim.assess.case import Case
-from dgsim.assess.constraints.bounds import REVERSE_KW, TOLERANCE
+from dgsim.assess.constraints.bounds import REVERSE_KW, TOLERANCE, Bounds
 from dgsim.assess.hosting.criteria import Question
 from dgsim.assess.hosting.site import RESOLUTION, Capacity, allowed_size, capacities
 from dgsim.assess.plan import Plant
@@ -41,6 +41,7 @@ class Capacities:
     checked: int  # the states in which each was solved
     deciding: int  # those that could have set a limit
     uncertain: int = 0  # sites at which some landing of the taps could break a limit below the capacity
+    unproven: int = 0  # those at which it could do so against the study's own base case
     rungs: int = 0  # the sizes of each of those that were solved over the whole study
 
 
@@ -53,10 +54,10 @@ def hosting_capacities(case: Case, resource: int, sites: Sequence[Connection]) -
     caps = [(cap.high / cap.weights[resource], cap.limit) for cap in case.caps if cap.weights[resource] > 0 > cap.low]
     most_kw, most_limit = min([*caps, (_UNLIMITED * max(case.peak_kw, 100), "none")])
     least_source_kw = _least_source_kw(case, resource)
-    states, deciding = _states_for(case, resource, len(sites), least_source_kw)
+    states, deciding, bounds = _states_for(case, resource, len(sites), least_source_kw)
     if not len(states):
         return Capacities([Capacity(most_kw, most_limit, "", -1)] * len(sites), 0, 0)
-    question = _question(case, resource, states, least_source_kw, most_kw, most_limit)
+    question = _question(case, resource, states, bounds, least_source_kw, most_kw, most_limit)
     spared = [case.solver.for_plan((Plant(site, resource, 1),), rules.bounds).spared for site in sites]
     each = [(site, mask & rules.bounds.no_worse) for site, mask in zip(sites, spared, strict=True) if mask is not None]
     size = int(np.clip(_TASK_EFFORT // ((len(states) + 3) * case.solver.effort), 4, 16))
@@ -65,9 +66,10 @@ def hosting_capacities(case: Case, resource: int, sites: Sequence[Connection]) -
     found = [one._replace(state=int(states[one.state])) if one.state >= 0 else one for part in parts for one in part]
     # In time order, storage and the like stand elsewhere than in a state solved on its own.
     remembers = case.solver.in_time_order and case.network.remembers and not case.network.steps
-    uncertain = [i for i, one in enumerate(found) if one.kw > 0 and (remembers or not one.certain)]
-    rungs = _sweep_sizes(case, resource, sites, found, uncertain, question.sizes)
-    return Capacities(found, len(states), deciding, len(uncertain), rungs)
+    unproven = [i for i, one in enumerate(found) if one.kw > 0 and (remembers or not one.proven)]
+    uncertain = sum(one.kw > 0 and (remembers or not (one.certain and one.proven)) for one in found)
+    rungs = _sweep_sizes(case, resource, sites, found, unproven, question.sizes)
+    return Capacities(found, len(states), deciding, uncertain, len(unproven), rungs)
 
 
 def _least_source_kw(case: Case, resource: int) -> Floats:
@@ -78,22 +80,22 @@ def _least_source_kw(case: Case, resource: int) -> Floats:
     return least
 
 
-def _states_for(case: Case, resource: int, sites: int, least_source_kw: Floats) -> tuple[Ints, int]:
-    """Return the states to check a resource in, and how many could set a limit.
+def _states_for(case: Case, resource: int, sites: int, least_source_kw: Floats) -> tuple[Ints, int, Bounds]:
+    """Return the states to check a resource in, how many could set a limit, and their bounds.
 
     Of states that differ only in the plant's output, that is the highest: the others are the same as a smaller plant.
     """
     table = replace(case.states, output=case.states.output[:, [resource]])
     running = np.flatnonzero((table.output[:, 0] > 0) & case.base.sweep.solved)
     if not len(running):
-        return running, 0
+        return running, 0, case.constraints.bounds
     running = running[np.argsort(-table.output[running, 0], kind="stable")]
     coordinates = table.coordinates()
     first, same = distinct_rows(np.column_stack([np.isfinite(least_source_kw), coordinates[:, :-1]])[running])
-    states = running[first]
+    states, bounds = running[first], case.constraints.bounds.take(running).tightest(same)
     affordable = _EFFORT // (case.solver.effort * sites * (1 + case.network.steps))
     if len(states) <= affordable or case.study.states.final == "all":
-        return states, len(states)
+        return states, len(states), bounds
     chosen = corners(coordinates[states], 2)
     held = np.flatnonzero(np.isfinite(least_source_kw[states]))
     if len(held):
@@ -101,10 +103,12 @@ def _states_for(case: Case, resource: int, sites: int, least_source_kw: Floats) 
     if affordable > 2 * len(chosen):
         hours = np.bincount(same, table.hours[running] + 1e-9).astype(np.float64)
         chosen = np.union1d(chosen, keep_moments_by_region(coordinates[states], hours, affordable - len(chosen))[0])
-    return states[chosen], len(states)
+    return states[chosen], len(states), bounds.take(chosen)
 
 
-def _question(case: Case, resource: int, states: Ints, least_source_kw: Floats, most_kw: float, limit: str) -> Question:
+def _question(
+    case: Case, resource: int, states: Ints, bounds: Bounds, least_source_kw: Floats, most_kw: float, limit: str
+) -> Question:
     rules, leeway, table = case.constraints, case.leeway, case.states.take(states)
     coordinates = replace(table, output=table.output[:, [resource]]).coordinates()
     lightest = corners(coordinates, 2)
@@ -117,7 +121,7 @@ def _question(case: Case, resource: int, states: Ints, least_source_kw: Floats, 
         table.output[:, resource],
         lightest[: 8 if case.network.nodes < 2000 else 4],
         case.devices[resource],
-        replace(rules.bounds, forgiven=None) if case.network.steps else rules.bounds.take(states),
+        bounds,
         (TOP, BOTTOM) if case.network.steps else (None,),
         rules.base.peak + allowance if rules.bounds.no_worse else rules.bounds.written,
         # Half, as the taps may use the other half of the allowance themselves.
@@ -177,8 +181,8 @@ def _sweep_sizes(
 
 def _breach(case: Case, solved: Sweep) -> Capacity | None:
     if len(unsolved := case.constraints.unsolved(solved)):
-        return Capacity(0.0, "convergence", "", int(unsolved[0]), False)
+        return Capacity(0.0, "convergence", "", int(unsolved[0]), certain=False)
     excess = np.where(solved.status == SOLVED, solved.figures[:, EXCESS], -np.inf)
     state = int(excess.argmax())
     limit, place = case.constraints.bounds.describe(case.network, int(solved.worst_constraint[state]))
-    return Capacity(0.0, limit, place, state, False) if excess[state] > TOLERANCE / 10 else None
+    return Capacity(0.0, limit, place, state, certain=False) if excess[state] > TOLERANCE / 10 else None

@@ -12,17 +12,18 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from dgsim.arrays import Floats, Ints
+from dgsim.arrays import Bools, Complexes, Floats, Ints
 from dgsim.assess.constraints.bounds import TOLERANCE, Bounds
 from dgsim.engine.controls import Position
 from dgsim.engine.devices import Device
 from dgsim.engine.feeder import SOLVED, Conditions, Feeder
 from dgsim.engine.network import Connection, Network, Solutions
-from dgsim.engine.smoothing import BLUR_PU, TOP
+from dgsim.engine.smoothing import BLUR_PU, TOP, Holder
 from dgsim.engine.tangent import Linearised, Probes
 
 _PU_PER_KW = 1e-4  # of reverse flow, when the criteria are ranked
@@ -37,7 +38,7 @@ class Question:
     output: Floats
     corners: Ints  # the states to linearise
     device: Device
-    bounds: Bounds
+    bounds: Bounds  # in each state, the tightest of those that it stands for
     edges: tuple[int | None, ...]  # of the regulators' bands; None leaves the controls to themselves
     furthest: Floats  # the most that no-worse ever lets each constraint reach
     leeway: Floats  # how far a plant may push a value that is already past its limit at a band's edge
@@ -47,57 +48,100 @@ class Question:
     most_limit: str
     sizes: Floats | None  # the allowed ones; None if continuous
 
-    @property
+    @cached_property
     def weights(self) -> Floats:
         """What makes the excesses of the feeder's constraints and of reverse flow comparable."""
         return np.append(self.bounds.weights, _PU_PER_KW)
+
+    @cached_property
+    def on_branches(self) -> Bools:
+        """Which of those are currents."""
+        return np.append(np.repeat([limit.on_branches for limit in self.bounds.limits], self.bounds.sizes), False)
 
     def values(self, network: Network, solution: Solutions, source_kw: float) -> Floats:
         """Return the value of the feeder's constraints and of reverse flow."""
         return np.append(self.bounds.values(network, solution), -source_kw)
 
 
+class Situation(NamedTuple):
+    """One of the question's states, at one edge of the bands."""
+
+    state: int
+    edge: int | None
+
+
+class Point(NamedTuple):
+    """Where a solution left the controls and the voltages, for a solve near it to start from."""
+
+    position: Position
+    volts: Complexes
+
+
 class Unloaded(NamedTuple):
-    """A state with no plant, at one edge of the bands."""
+    """A situation with no plant."""
 
     values: Floats
-    position: Position
+    point: Point
+    room: Floats  # from each value up to its bound
 
 
 class Baseline:
-    """The question's states with no plant, at one edge. Make it while the regulators are held there."""
+    """The question's situations with no plant. Those that have no solution are left out."""
 
-    def __init__(self, feeder: Feeder, question: Question, edge: int | None, site: Connection) -> None:
-        self._question, self.edge = question, edge
-        self.states: dict[int, Unloaded] = {}
-        self.linearised: dict[int, list[Linearised]] = {}
+    def __init__(self, feeder: Feeder, holder: Holder, question: Question, site: Connection) -> None:
+        self._question = question
+        self.unloaded: dict[Situation, Unloaded] = {}
+        self.linearised: dict[int, list[Linearised]] = {}  # by state, at the first edge
         feeder.install(())
         taps, capacitors = feeder.controls.start
-        # A capacitor has a band too, within which it stays on, or off.
-        side = tuple((int(edge == TOP),) * len(steps) for steps in capacitors)
-        for state, conditions in enumerate(question.conditions.tolist()):
-            if feeder.solve_from(Position(taps, side), Conditions(*conditions), ()) != SOLVED:
-                continue
-            values = question.values(feeder.network, feeder.solution(), feeder.totals()[2])
-            self.states[state] = Unloaded(values, feeder.controls.position())
-            taps = self.states[state].position.taps
-            if state in question.corners or not self.linearised:
-                needed = (False, True) if question.max_change_pu < math.inf else (False,)
-                probes = Probes.at([site], [0.0])
-                self.linearised[state] = [Linearised(feeder, probes, frozen=frozen) for frozen in needed]
+        frozen = (False, True) if question.max_change_pu < math.inf else (False,)
+        for edge in question.edges:
+            holder.hold(edge)
+            # A capacitor has a band too, within which it stays on, or off.
+            side = tuple((int(edge == TOP),) * len(steps) for steps in capacitors)
+            for state, conditions in enumerate(question.conditions.tolist()):
+                if holder.solve(Position(taps, side), None, Conditions(*conditions), ()) != SOLVED:
+                    continue
+                solution, situation = feeder.solution(), Situation(state, edge)
+                values = question.values(feeder.network, solution, feeder.totals()[2])
+                point = Point(feeder.controls.position(), solution.volts)
+                self.unloaded[situation] = Unloaded(values, point, self._upper(situation, values) - values)
+                taps = point.position.taps
+                if state not in self.linearised and (state in question.corners or not self.linearised):
+                    probes = Probes.at([site], [0.0])
+                    self.linearised[state] = [Linearised(feeder, probes, frozen=each) for each in frozen]
+                if holder.response is None and edge is not None:
+                    holder.learn()
+        self.response = holder.response
+        loads = question.conditions[:, 0]
+        # The state whose linear model stands in for each.
+        self.nearest = [
+            min(self.linearised, key=lambda other: (other != state, abs(loads[other] - load)), default=-1)
+            for state, load in enumerate(loads)
+        ]
+        self.blur = BLUR_PU / question.weights * (question.edges != (None,))
+        self.blur[-1] = 0
 
-    def upper(self, state: int) -> tuple[Floats, Floats]:
-        """Return a state's bounds, and the tighter ones under which no landing of the taps can break a limit."""
-        question, start = self._question, self.states[state].values
-        bounds, reverse = question.bounds, -question.least_source_kw[state]
-        if self.edge is None:
-            upper = np.maximum(np.append(bounds.upper(state), reverse), start + TOLERANCE / 2)
-            return upper, upper
-        written, blur = np.append(bounds.written, reverse), BLUR_PU / question.weights
-        blur[-1] = 0
-        upper = np.maximum(written, start + np.maximum(np.append(question.leeway, TOLERANCE), blur))
-        certain = np.maximum(written, np.minimum(start + blur, np.append(question.furthest, np.inf)))
-        return upper, certain
+    def _upper(self, situation: Situation, start: Floats) -> Floats:
+        question = self._question
+        bounds, reverse = question.bounds, -question.least_source_kw[situation.state]
+        if situation.edge is None:
+            return np.maximum(np.append(bounds.upper(situation.state), reverse), start + TOLERANCE / 2)
+        leeway = np.append(np.maximum(question.leeway, BLUR_PU / bounds.weights), TOLERANCE)
+        return np.asarray(np.maximum(np.append(bounds.written, reverse), start + leeway))
+
+    def could_break(self, situation: Situation, values: Floats, spared: Ints) -> tuple[bool, bool]:
+        """Say whether some landing of the taps could break a limit, up to the size that gave a situation's `values`.
+
+        The first answer is for any order of the hours, and the second for the study's own base case.
+        """
+        if situation.edge is None:
+            return False, False
+        question, start = self._question, self.unloaded[situation].values[:-1]
+        reached = np.maximum(values[:-1], start)
+        reached[spared] = -np.inf
+        anyhow = np.maximum(question.bounds.written, np.minimum(start + self.blur[:-1], question.furthest))
+        return bool((reached > anyhow).any()), bool((reached > question.bounds.upper(situation.state)).any())
 
 
 class Line:
@@ -111,11 +155,19 @@ class Line:
         self._d_pu, self._d_current = tangent.d_pu @ changes[0], tangent.d_current @ changes[0]
         self._d_source = float(tangent.d_source @ changes[0])
         self.change_per_kw = np.abs(around[1].tangent.d_pu @ changes[1]) if len(around) > 1 else np.zeros(0)
-        self._start = self._values(0)
+        self.taps_per_kw = changes[0][2 * network.nodes :]  # as a share of each
+        self.start = self._values(0)
 
     def rise(self, kw: float) -> Floats:
         """Return how far some kW raises each value."""
-        return self._values(kw) - self._start
+        return self._values(kw) - self.start
+
+    def moved(self, point: Point, kw: float) -> Point:
+        """Return where some more kW would take a solution."""
+        volts = point.volts.copy()
+        volts[1:] += kw * self._change[: 2 * len(volts) - 2].view(np.complex128)
+        taps = point.position.taps * (1 + kw * self.taps_per_kw)
+        return Point(point.position._replace(taps=tuple(taps.tolist())), volts)
 
     def _values(self, kw: float) -> Floats:
         solution = self._tangent.moved(kw * self._change, kw * self._d_pu, kw * self._d_current)

@@ -1,0 +1,52 @@
+"""Running OpenDSS's rounds of control one at a time, so that something of ours can act before each."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+from dgsim.engine.loader import Dss
+
+# Looks at a solution and says whether it changed anything, so that the circuit must be solved again.
+Steer = Callable[[], bool]
+
+_MOST_MOVES = 60  # in one round; three or four are usual
+_LOOSE_TOLERANCE = 1e-4  # OpenDSS's own default
+
+
+class Hunting(Exception):
+    """The controls never settle."""
+
+
+def solve_steered(dss: Dss, steers: Sequence[Steer]) -> None:
+    """Do what SolveSnap does, but let the steers settle before the model's own controls look at a solution."""
+    solution = dss.Solution
+    solution.InitSnap()
+    for number in range(1, solution.MaxControlIterations()):
+        solution.ControlIterations(number)
+        for _ in range(_MOST_MOVES):
+            solution.SolveNoControl()
+            if not solution.Converged():
+                return
+            if not sum(steer() for steer in steers):
+                break
+        else:
+            raise Hunting
+        solution.CheckControls()
+        if solution.ControlActionsDone():
+            return
+    raise Hunting
+
+
+def solve_loosely_first(dss: Dss) -> None:
+    """Let the controls settle on rough solutions, and then on a close one. Most rounds are thrown away anyhow."""
+    solution = dss.Solution
+    tolerance = solution.Convergence()
+    solution.Convergence(max(tolerance, _LOOSE_TOLERANCE))
+    try:
+        solution.SolveSnap()
+    finally:
+        solution.Convergence(tolerance)
+    if solution.Converged():
+        rounds = solution.ControlIterations()
+        solution.SolveSnap()
+        solution.ControlIterations(solution.ControlIterations() + rounds - 1)
