@@ -74,6 +74,7 @@ class Controls:
         self._banks = [self._bank(index) for index in self.capacitors]
         devices = (dss.Fuses, dss.Reclosers, dss.Relays, dss.SwtControls) if acting else ()
         switched = {(device.SwitchedObj() or device.MonitoredObj()).lower() for kind in devices for device in kind}
+        self.worked = frozenset(switched)  # the elements that a fuse, recloser, relay or switch works
         self._restarts: list[str] = []  # commands that put back what taps and steps do not cover
         for switch in dss.SwtControls if acting else ():
             if switch.State() != switch.Action() and not switch.IsLocked():

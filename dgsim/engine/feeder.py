@@ -79,6 +79,7 @@ class Feeder:
         self._order_checked = False
         self._pointer: Any = None
         self._volts: Complexes  # a view of the engine's memory at that pointer
+        self.last_volts: Complexes | None = None  # that view, while it holds a solution
         self._spare = 0
         self._guess: Complexes | None = None
         self.script_run = run_script(dss, setup.script, scratch)
@@ -123,6 +124,7 @@ class Feeder:
     def install(self, hookups: Sequence[Hookup], soon: Iterable[Hookup] = ()) -> None:
         """Have these plants of ours run, and no others. It saves time to name some that will be wanted `soon`."""
         if self.plants.install(hookups, soon):
+            self.last_volts = None
             self.dss.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
             # Listing the nodes is slow, and what would renumber them does so the first time.
             renumbered = not self._order_checked and self.dss.Circuit.YNodeOrder() != self._order
@@ -150,7 +152,7 @@ class Feeder:
         if self._spoiled or self.controls.remember_more or (self._moved and self.controls.tripped()):
             return self.solve_from(position, conditions, power)
         self._marked = self._marked or (self._moved and self.controls.left_a_mark())
-        return self.solve_on(conditions, power, warm=True, hurried=True)
+        return self.solve_on(conditions, power, near=self.last_volts, hurried=True)
 
     def rewind(self, position: Position | None = None) -> None:
         """Put the controls back as the script leaves them, but the taps and capacitors at `position` if it is given."""
@@ -181,11 +183,11 @@ class Feeder:
         power: Sequence[complex],
         *,
         advance: bool = False,
-        warm: bool = False,
+        near: Complexes | None = None,
         hurried: bool = False,
         steer: Steer | None = None,
     ) -> int:
-        """Solve from the present control state, and if `warm`, from the last voltages too.
+        """Solve from the present control state, and from the voltages `near` if they are given.
 
         To `advance` also charges storage over the hour. If `hurried`, the controls of a large feeder first act on
         rough solutions, so a tap that is on the point of moving may land elsewhere than in a plain solve.
@@ -204,8 +206,8 @@ class Feeder:
         if self._irradiance and self.setup.follows_sun:
             for pv, written in zip(dss.PVsystems, self._irradiance, strict=True):
                 pv.Irradiance(written if math.isnan(conditions.sun_kw_m2) else conditions.sun_kw_m2)
-        if self._guess is not None and not warm:
-            self.volts()[:] = self._guess
+        if (start := self._guess if near is None else near) is not None and start is not self.last_volts:
+            (self.volts() if self.last_volts is None else self.last_volts)[:] = start
         if not self._used:
             # A first solve sets up model=3 generators, and leaves Y at odds with them until it is built again.
             if HOLDS_VOLTAGE in self.controls.hidden:
@@ -261,13 +263,17 @@ class Feeder:
         return Solutions(volts, self.network.voltages_pu(volts), self.loading())
 
     def totals(self) -> tuple[float, float, float]:
-        """Return the loss in kW and kvar, and the kW that the grid supplies. An Isource is generation, not grid."""
+        """Return the loss in kW and kvar, and the kW that the grid supplies."""
         loss = self.dss.Circuit.Losses()
-        source_kw = -self.dss.Circuit.TotalPower()[0]
+        return loss[0] / 1000, loss[1] / 1000, self.source_kw()
+
+    def source_kw(self) -> float:
+        """Return the kW that the grid supplies. An Isource is generation, not grid."""
+        source_kw: float = -self.dss.Circuit.TotalPower()[0]
         for element in self._isources:
             self.dss.Circuit.SetActiveElement(element)
             source_kw += self.dss.CktElement.TotalPowers()[0]
-        return loss[0] / 1000, loss[1] / 1000, source_kw
+        return source_kw
 
     def _vector(self, pointer: Any) -> Complexes:
         return np.frombuffer(self.dss.dss_ffi.buffer(pointer, 16 * len(self._order) + 16), dtype=np.complex128)
@@ -278,7 +284,7 @@ class Feeder:
         started = time.perf_counter()
         try:
             solve()
-            volts = self.volts()
+            self.last_volts = volts = self.volts()
             status = SOLVED if solution.Converged() and math.isfinite(abs(volts.dot(volts))) else DIVERGED
         except Hunting:
             status = HUNTING
@@ -290,7 +296,8 @@ class Feeder:
         self.solving_s += time.perf_counter() - started
         self.acted = solution.ControlIterations() > 1
         self._moved |= self.acted
-        self._spoiled |= status != SOLVED
+        if status != SOLVED:
+            self._spoiled, self.last_volts = True, None
         return status
 
     def _configure(self) -> None:
@@ -316,7 +323,7 @@ class Feeder:
                 f"{self.setup.script.master}: OpenDSS cannot build the admittance matrix: "
                 f"{loader.message_of(error)} Correct that element."
             ) from None
-        self.plants = Plants(dss, self._spare)
+        self.plants, self.last_volts = Plants(dss, self._spare), None
         self._used = self._moved = self._marked = self._spoiled = False
 
     def _reload(self) -> None:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dgsim.arrays import Floats, Ints
+from dgsim.arrays import Complexes, Floats, Ints
 from dgsim.engine.devices import Hookup
 from dgsim.engine.feeder import SOLVED, Conditions, Feeder
 from dgsim.engine.figures import Sweep
@@ -41,12 +41,12 @@ class _Run:
         self.position = feeder.controls.position()
         self.charge = [storage.puSOC() for storage in feeder.dss.Storages]
         self.operations: list[tuple[int, int]] = []
-        self.disturbed = False
+        self.disturbed = self._begun = False
 
-    @property
-    def warm(self) -> bool:
-        """Whether the engine holds the last hour's voltages, which are the best start for the next."""
-        return bool(self.operations) and not self.disturbed
+    def start(self, feeder: Feeder) -> Complexes | None:
+        """Return the run's last voltages, which are the best start for its next solve."""
+        start, self._begun = feeder.last_volts if self._begun else None, True
+        return start
 
 
 def begin(feeder: Feeder, hookups: Sequence[Hookup], bounds: Watch | None, hours: Floats) -> None:
@@ -60,7 +60,7 @@ def attempt(feeder: Feeder, conditions: Conditions, power: Sequence[complex]) ->
     """Solve an hour without keeping it."""
     run = _settled(feeder)
     run.disturbed = True
-    return _read(feeder, feeder.solve_on(conditions, power))
+    return _read(feeder, feeder.solve_on(conditions, power, near=run.start(feeder)))
 
 
 def commit(feeder: Feeder, conditions: Conditions, power: Sequence[complex]) -> Reading:
@@ -95,10 +95,9 @@ def _settled(feeder: Feeder) -> _Run:
 
 
 def _advance(feeder: Feeder, conditions: Conditions, power: Sequence[complex]) -> int:
-    warm = feeder.cache["run"].warm
     run = _settled(feeder)
-    status = feeder.solve_on(conditions, power, advance=True, warm=warm)
-    run.recorder.add(status, idle=not any(power), follows=warm)
+    status = feeder.solve_on(conditions, power, advance=True, near=run.start(feeder))
+    run.recorder.add(status, idle=not any(power), follows=bool(run.operations))
     run.disturbed = status != SOLVED
     moves = (0, 0)
     if status == SOLVED:

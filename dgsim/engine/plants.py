@@ -20,6 +20,7 @@ class Plants:
         self._enabled: set[Unit] = set()
         self._units: list[tuple[Element, int]] = []
         self.hookups: tuple[Hookup, ...] = ()
+        self.power: list[complex] = []  # kW + j kvar, as each is set
 
     def install(self, hookups: Sequence[Hookup], soon: Iterable[Hookup] = ()) -> bool:
         """Make these the plants that run, with room for some that soon will. Say whether the circuit changed."""
@@ -37,6 +38,7 @@ class Plants:
                 self._enable(unit)
             self._enabled = set(kept)
         self.hookups, self._units = tuple(hookups), [(unit[0], self._numbers[unit]) for unit in wanted]
+        self.power = [0j] * len(wanted)
         return changed
 
     def _enable(self, unit: Unit) -> None:
@@ -52,6 +54,7 @@ class Plants:
         """Set each one's kW + j kvar."""
         for (element, number), output in zip(self._units, power, strict=True):
             element.set_power(self._dss, number, output)
+        self.power = list(power)
 
     def delivered(self) -> list[complex]:
         """Return the kW + j kvar that OpenDSS says each gives."""

@@ -6,9 +6,10 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from dgsim.arrays import Bools, Complexes, Floats, Ints
+from dgsim.arrays import Bools, Floats, Ints
 from dgsim.engine.feeder import SOLVED, Feeder
 from dgsim.engine.figures import FIGURES, ByState, Joiner, Sweep, Worst
+from dgsim.engine.flows import Flows
 from dgsim.engine.network import Network, Solutions
 from dgsim.engine.positions import pack
 from dgsim.engine.shunts import Shunts
@@ -46,13 +47,6 @@ class Watch(Protocol):
         """Judge the values of some states, in which the plan may be idle."""
 
 
-class _State(NamedTuple):
-    volts: Complexes
-    loading: Floats
-    totals: tuple[float, float, float]
-    idle: bool
-
-
 class Recorder:
     """Collects the solutions of states that stand for `hours`. Without `peaks`, nothing is kept by constraint."""
 
@@ -62,7 +56,10 @@ class Recorder:
         self._size = max(1, _BLOCK_NODES // feeder.network.nodes)
         self._status: list[int] = []
         self._positions: list[list[float]] = []
-        self._states: list[_State] = []
+        self._flows = Flows.of(feeder)
+        self._volts = np.empty((min(self._size, len(hours)), len(feeder.network.volts)), dtype=np.complex128)
+        self._currents: list[Floats] = []
+        self._solved: list[tuple[float, bool]] = []  # the source's kW, and whether the plan was idle
         self.position = feeder.controls.start  # after the last state that had a solution
         self._packed = pack(self.position)
 
@@ -71,7 +68,9 @@ class Recorder:
         feeder = self._feeder
         self._status.append(status)
         if status == SOLVED:
-            self._states.append(_State(feeder.volts().copy(), feeder.loading(), feeder.totals(), idle))
+            self._volts[len(self._solved)] = feeder.last_volts
+            self._currents += self._flows.read()
+            self._solved.append((feeder.source_kw(), idle))
             if feeder.controls.steps and (feeder.acted or not follows):
                 self.position = feeder.controls.position()
                 self._packed = pack(self.position)
@@ -99,7 +98,8 @@ class Recorder:
         if bounds is not None and bounds.reach is not None:
             near = ByState(np.zeros(0, np.int64), np.arange(len(status)), np.zeros((len(status), 0), np.float32))
         if len(solved):
-            volts, loading, totals, idle = (np.array(part) for part in zip(*self._states, strict=True))
+            volts, (source_kw, idle) = self._volts[: len(solved)], map(np.array, zip(*self._solved, strict=True))
+            loss, loading = self._flows.of_block(volts, self._currents)
             pu = network.voltages_pu(volts)
             drop = pu[:, network.drop_ends[:, 0]] - pu[:, network.drop_ends[:, 1]]
             furthest = past_written = np.zeros(len(solved))
@@ -119,15 +119,15 @@ class Recorder:
                     table = np.full((len(status), len(columns)), -np.inf, dtype=np.float32)
                     table[solved] = np.where(close[:, columns], excess.outside[:, columns], -np.inf)
                     near = ByState(columns, np.arange(len(status)), table)
-            series_kvar = totals[:, 1] - Shunts.of(self._feeder).kvar(volts)
+            series_kvar = loss.imag - Shunts.of(self._feeder).kvar(volts)
             figures[solved] = np.column_stack(
-                [totals[:, 0], series_kvar, (drop**2).sum(axis=1), totals[:, 2], pu.min(axis=1), pu.max(axis=1),
-                 loading.max(axis=1, initial=0), furthest, past_written, totals[:, 1]]
+                [loss.real, series_kvar, (drop**2).sum(axis=1), source_kw, pu.min(axis=1), pu.max(axis=1),
+                 loading.max(axis=1, initial=0), furthest, past_written, loss.imag]
             )  # fmt: skip
         positions = np.array(self._positions).reshape(len(status), len(self._packed))
         self._joiner.add(Sweep(status, figures, worst_constraint, positions, outside, caused, near))
         self._done += len(status)
-        self._status, self._positions, self._states = [], [], []
+        self._status, self._positions, self._currents, self._solved = [], [], [], []
 
 
 def _worst(rows: Ints, values: Floats, excess: Floats, states: Ints, hours: Floats) -> Worst:

@@ -107,8 +107,6 @@ class Holder:
         """Solve a state from some taps and capacitors, and from some voltages if they are given."""
         feeder, taps = self._feeder, np.clip(start.taps, *self._stops)
         feeder.rewind(start._replace(taps=tuple(taps.tolist())))
-        if volts is not None:
-            feeder.volts()[:] = volts
         moves, solution = iter(range(_MOST_MOVES)), feeder.dss.Solution
 
         def steer() -> bool:
@@ -120,7 +118,7 @@ class Holder:
             return rough or size > 0
 
         steers = self._edge is not None and self.response is not None
-        return feeder.solve_on(conditions, power, warm=volts is not None, steer=steer if steers else None)
+        return feeder.solve_on(conditions, power, near=volts, steer=steer if steers else None)
 
     def _move(self, taps: Floats) -> float:
         """Take one step of Newton's method and return its size, unless each regulator is in its band or at a stop."""

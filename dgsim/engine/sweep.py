@@ -15,11 +15,13 @@ from dgsim.engine.figures import Sweep, join
 from dgsim.engine.network import Network
 from dgsim.engine.positions import unpack
 from dgsim.engine.recorder import Recorder, Watch
+from dgsim.engine.starts import Starts
 
 if TYPE_CHECKING:
     from dgsim.engine.workers.pool import Pool
 
 _TASK_EFFORT = 120_000
+_FEW_STATES = 12  # these gain nothing from predicted starts
 
 
 @dataclass(frozen=True)
@@ -48,13 +50,18 @@ class Batch:
             self.hookups, self.conditions[states], self.power[states], self.weights[states], start, self.toured
         )
 
+    def coordinates(self) -> Floats:
+        """Return what sets each state apart, the controls aside."""
+        conditions = np.where(np.isnan(self.conditions), -1, self.conditions)
+        return np.concatenate([conditions, self.power.real, self.power.imag], axis=1)
+
     def distinct(self, tour: Sequence[Ints] | None = None) -> tuple[Batch, Ints, Ints]:
         """Return the states that the engine can tell apart, their indices, and each state's place among them.
 
         Along a tour, a state can stand only for those that follow it directly.
         """
         start = [] if self.start is None else [self.start]
-        table = np.column_stack([np.nan_to_num(self.conditions, nan=-1), self.power.real, self.power.imag, *start])
+        table = np.column_stack([self.coordinates(), *start])
         if tour is None:
             first, inverse = distinct_rows(table)
         else:
@@ -76,10 +83,20 @@ def solve_batch(feeder: Feeder, batch: Batch, bounds: Watch | None, peaks: bool)
     """Solve each state. Without `peaks`, nothing is kept by constraint. This is a task."""
     feeder.install(batch.hookups)
     recorder = Recorder(feeder, bounds, batch.weights, peaks)
+    # Only where a solution is a smooth function of these figures.
+    smooth = len(batch) > _FEW_STATES and not (feeder.timed or feeder.controls.remembers)
+    starts = Starts(batch.coordinates(), len(feeder.network.volts)) if smooth else None
     for state, (conditions, power) in enumerate(zip(batch.conditions.tolist(), batch.power.tolist(), strict=True)):
         follows = batch.toured and state > 0
         if follows:
             status = feeder.solve_next(recorder.position, Conditions(*conditions), power)
+        elif starts is not None:
+            feeder.rewind()
+            status = feeder.solve_on(Conditions(*conditions), power, near=starts.predict(state))
+            if feeder.last_volts is not None:
+                starts.tell(feeder.last_volts)
+            else:
+                status = batch.solve(feeder, state)  # so that a poor start is never the cause
         else:
             status = batch.solve(feeder, state)
         recorder.add(status, idle=not any(power), follows=follows)

@@ -214,7 +214,7 @@ class Linearised:
         self._d_terminal = self._pick(shared.places) - sp.csr_matrix((terminal[rows], on_taps[0]), on_taps[1])
         d_current = self._admittance @ self._d_terminal
         d_current = d_current - sp.csr_matrix((self._current[rows], on_taps[0]), on_taps[1])
-        source_kw, d_source = feeder.totals()[2], self._source_slope(feeder)
+        source_kw, d_source = feeder.source_kw(), self._source_slope(feeder)
         across = volts[network.point_ends[:, 0]] - volts[network.point_ends[:, 1]]
         direction: Any = np.conj(across) / np.maximum(np.abs(across), 1e-9) / network.point_base_v
         d_pu = self._pick(network.point_ends[:, 0], direction) - self._pick(network.point_ends[:, 1], direction)

@@ -80,6 +80,29 @@ def plain_sweep(master: Path, plan: Sequence[tuple[str, str, float]], states: pd
     return total / 1000, time.perf_counter() - started
 
 
+def plain_year(master: Path, plan: Sequence[tuple[str, str, float]], hours: pd.DataFrame) -> tuple[float, float]:
+    """Return a plan's loss in MWh from a loop through the hours in order, and the loop's seconds.
+
+    It reads what dgsim reports of each hour: the loss, the source's power, every voltage, current and tap.
+    """
+    feeder = PlainFeeder(master)
+    dss, names = feeder.dss, [f"g{number}" for number in range(len(plan))]
+    for name, (bus, _, _) in zip(names, plan, strict=True):
+        feeder.add(name, bus)
+    output = np.column_stack([kw * hours[resource] for _, resource, kw in plan]).tolist()
+    started, rows, highest = time.perf_counter(), [], -np.inf
+    for load, sizes in zip(hours["load"].tolist(), output, strict=True):
+        for name, kw in zip(names, sizes, strict=True):
+            dss.Generators.Name(name)
+            dss.Generators.kW(kw)
+        dss.Solution.LoadMult(load)
+        dss.Solution.Solve()
+        highest = np.maximum(highest, feeder.watched())
+        taps = [control.TapNumber() for control in dss.RegControls]
+        rows.append((feeder.loss_kw(), dss.Circuit.TotalPower()[0], *taps))
+    return float(np.array(rows)[:, 0] @ hours["hours"]) / 1000, time.perf_counter() - started
+
+
 def plain_bisection(
     master: Path, buses: Sequence[str], levels: Sequence[float], top_kw: float
 ) -> tuple[list, int, float]:

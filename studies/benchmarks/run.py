@@ -74,9 +74,9 @@ class Bench:
         error = abs(loss / exact - 1)
         yield Row(
             f"One plan's annual loss, 33-bus, {len(states):,} states, reduced",
-            "10 x power-grid-model's fastest batch, within 0.01 %",
+            "12 x power-grid-model's fastest batch, within 0.01 %",
             f"{theirs / seconds:.1f} x ({1e3 * seconds:.1f} against {1e3 * theirs:.0f} ms), within {100 * error:.5f} %",
-            theirs / seconds >= 10 and error <= 1e-4,
+            theirs / seconds >= 12 and error <= 1e-4,
         )
 
     def ieee123(self) -> Iterator[Row]:
@@ -96,6 +96,24 @@ class Bench:
             "no longer than that loop for 4 plans",
             f"{spent.seconds:.1f} s, the loop's time for {spent.seconds / loop:.1f} plans",
             spent.seconds <= 4 * loop,
+        )
+
+    def hourly_123(self) -> Iterator[Row]:
+        master, plan = self._master("IEEE123Master.dss"), [("47", "pv", 900), ("76", "wind", 1200)]
+        study = self._year(master, MIX[:2], load={"profile": "rts"}, states={"method": "hourly"})
+        with dgsim.Evaluator(study, workers=1) as evaluator:
+            result = evaluator.evaluate(plan)
+            turns = [
+                (median_seconds(lambda: evaluator.figures(plan), 1), *peers.plain_year(master, plan, result.states))
+                for _ in range(3)
+            ]
+        seconds, exact, loop = np.median(turns, axis=0)
+        error = abs(result.loss_mwh / exact - 1)
+        yield Row(
+            "IEEE 123, an hourly year with no controller",
+            "at most 1.3 x a plain OpenDSS loop that reads the same figures",
+            f"{seconds / loop:.2f} x ({seconds:.1f} against {loop:.1f} s), within {100 * error:.3f} %",
+            seconds / loop <= 1.3 and error <= 1e-3,
         )
 
     def profile(self) -> Iterator[Row]:

@@ -103,7 +103,7 @@ class Baseline:
                 if holder.solve(Position(taps, side), None, Conditions(*conditions), ()) != SOLVED:
                     continue
                 solution, situation = feeder.solution(), Situation(state, edge)
-                values = question.values(feeder.network, solution, feeder.totals()[2])
+                values = question.values(feeder.network, solution, feeder.source_kw())
                 point = Point(feeder.controls.position(), solution.volts)
                 self.unloaded[situation] = Unloaded(values, point, self._upper(situation, values) - values)
                 taps = point.position.taps

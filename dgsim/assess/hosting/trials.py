@@ -64,7 +64,7 @@ class Trials:
             return np.zeros(0)
         solution, change = feeder.solution(), np.zeros(0)
         known[kw] = start._replace(position=feeder.controls.position(), volts=solution.volts)
-        source_kw = feeder.totals()[2] if question.least_source_kw[situation.state] > -math.inf else 0.0
+        source_kw = feeder.source_kw() if question.least_source_kw[situation.state] > -math.inf else 0.0
         rise = question.values(network, solution, source_kw) - self.base.unloaded[situation].values
         if question.max_change_pu < math.inf:
             if feeder.solve_frozen([0j]) != SOLVED:
