@@ -51,7 +51,8 @@ def random_study(folder, seed):
     return study.replace(limits=limits), free
 
 
-@pytest.mark.parametrize("seed", range(12))
+# With the last four, the best plan passes only where the surrogate says that it cannot.
+@pytest.mark.parametrize("seed", [*range(8), 57, 86, 89, 94])
 def test_exhaustive_is_within_a_twentieth_of_a_percent_of_brute_force(tmp_path, seed):
     study, free = random_study(tmp_path, seed)
     reference = dgsim.run(study.replace(search={"method": "brute-force"}))

@@ -8,6 +8,7 @@ import dgsim
 from dgsim.engine import settings
 from dgsim.engine.controls import Controls
 from dgsim.engine.feeder import Feeder
+from dgsim.engine.flows import Flows
 from dgsim.engine.workers.process import Engine
 
 TIE = "New Line.tie bus1=n3 bus2=sub linecode=main length=7 units=km\nNew Recloser.r monitoredobj=Line.tie\n"
@@ -50,8 +51,8 @@ def the_clock_is_an_hour_late(patch):
 
 
 def loading_is_misread(patch):
-    loading = Feeder.loading
-    patch.setattr(Feeder, "loading", lambda self: loading(self) * 0.99)
+    read = Flows.of_block
+    patch.setattr(Flows, "of_block", lambda *block: (read(*block)[0], read(*block)[1] * 0.99))
 
 
 def a_command_changes_a_load(patch):

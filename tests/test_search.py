@@ -41,12 +41,48 @@ def test_the_reference_optima_take_few_power_flows(case, buses, loss):
 
 
 @pytest.mark.parametrize(("case", "buses", "loss"), OPTIMA[2::3])
-@pytest.mark.parametrize("seed", range(5))
-def test_optuna_comes_within_half_a_percent(case, buses, loss, seed):
-    search = {"sites": 3, "method": "optuna", "seed": seed, "sampler": "genetic" if seed == 4 else "tpe"}
-    result = dgsim.run(firm_study(case, search=search))
+@pytest.mark.parametrize("sampler", ["tpe", "genetic"])
+def test_under_optuna_the_models_own_first_trials_find_the_optimum(case, buses, loss, sampler):
+    result = dgsim.run(firm_study(case, search={"sites": 3, "method": "optuna", "trials": 40, "sampler": sampler}))
     assert loss - 0.001 <= mean_kw(result) <= loss * 1.005
-    assert not result.summary["search"]["complete"]
+    assert not result.summary["search"]["complete"] and result.summary["search"]["gap"] > 0
+
+
+@pytest.mark.slow
+def test_optunas_sampler_beats_random_search_where_the_model_knows_nothing():
+    """The objective buys the lowest voltage at a price per kW, so the least-loss plans are poor ones."""
+    study = firm_study("ieee69", resource=[{"kind": "firm", "max_kw": 3000}], search={"sites": 2, "method": "optuna"})
+
+    def best(**search):
+        result = dgsim.run(
+            study.replace(search=search),
+            objective=lambda trial: 1000 * (1 - trial.with_plan["vmin_pu"]) + 0.05 * trial.plan["kw"].sum(),
+        )
+        return result.summary["search"]["value"]
+
+    tpe, random = ([best(sampler=sampler, seed=seed, trials=120) for seed in range(4)] for sampler in ("tpe", "random"))
+    assert np.mean(tpe) < np.mean(random) - 1 and max(tpe) < best(trials=5) - 15
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_continuous_sizes_converge_among_many_near_rivals(tmp_path, seed):
+    draw, lines = np.random.default_rng(seed), ["New Circuit.r bus1=b0 basekv=13.8 mvasc3=1e7 mvasc1=1e7"]
+    for bus in range(1, 136):
+        ohms = draw.choice([0.002, 0.6])
+        lines += [
+            f"New Line.l{bus} bus1=b{0 if bus % 27 == 1 else bus - 1} bus2=b{bus} r1={ohms} x1={ohms} normamps=900",
+            f"New Load.d{bus} bus1=b{bus} kv=13.8 kw={draw.uniform(0, 300):.1f} pf=0.92 vminpu=0.7",
+        ]
+    master = tmp_path / "master.dss"
+    master.write_text("\n".join([*lines, "Set voltagebases=[13.8]", "CalcVoltageBases"]))
+    plan = dgsim.run(firm_study(master, search={"sites": 3})).plan
+
+    def loss(sizes):
+        return loss_kw(plain(master, *(generator(b, b, kw, 13.8) for b, kw in zip(plan["bus"], sizes, strict=True))))
+
+    for step in 0.01 * np.diag(plan["kw"]):
+        less, same, more = (loss(plan["kw"] + sign * step) for sign in (-1, 0, 1))
+        assert abs(less - more) / (2 * (less - 2 * same + more)) < 0.1  # the parabola's lowest point is within 0.1 %
 
 
 def test_optuna_takes_a_users_objective_and_keeps_the_limits():
@@ -220,6 +256,8 @@ def test_a_shortlist_of_buses_still_finds_the_optimum():
         found = search_case(case, options=Options(ranked_buses=40))
     assert found.best.value / 8.76 == pytest.approx(71.675, abs=0.001)
     assert "ranked at a time" in found.left_out
+    anywhere = dgsim.run(firm_study("ieee69")).loss_mwh
+    assert anywhere <= found.bound < min(1.03 * anywhere, found.best.value)
 
 
 @pytest.mark.parametrize("method", ["exhaustive", "optuna", "brute-force"])

@@ -29,11 +29,14 @@ class Flows:
         order = np.argsort(changes, kind="stable").tolist()
         self._changing = [elements[i].name for i in order if changes[i]]
         blocks = [primitive(dss, elements[i].name) for i in order if not changes[i]]
-        self._places = np.concatenate([elements[i].places.ravel() for i in order])
-        self._steady = sum(map(len, blocks))
+        places = np.concatenate([elements[i].places.ravel() for i in order])
+        # An autotransformer reports its current otherwise than it flows, so OpenDSS is asked the loss of odd kinds.
+        odd = [elements[i].kind not in _STEADY_KINDS for i in order]
+        self._odd = [elements[i].name for i, is_odd in zip(order, odd, strict=True) if is_odd]
+        self._loss_places = np.where(np.repeat(odd, [elements[i].places.size for i in order]), 0, places)
         own: Any = sp.block_diag([*blocks, np.zeros((0, 0))], format="csr", dtype=np.complex128)
         self._admittance = sp.csr_matrix(
-            (own.data, self._places[own.indices], own.indptr), (self._steady, len(feeder.network.volts))
+            (own.data, places[own.indices], own.indptr), (own.shape[0], len(feeder.network.volts))
         )
         starts = dict(zip(order, np.cumsum([0, *(elements[i].places.size for i in order)]).tolist(), strict=False))
         rated = feeder.network.rated.tolist()
@@ -52,11 +55,14 @@ class Flows:
         return flows
 
     def read(self) -> list[Floats]:
-        """Return the currents of the elements that change, from the solution that the engine holds."""
+        """Return the currents of the elements that change, and the loss of odd ones, from the solution that the engine holds."""
         found = []
         for name in self._changing:
             self._dss.Circuit.SetActiveElement(name)
             found.append(self._dss.CktElement.Currents())
+        for name in self._odd:
+            self._dss.Circuit.SetActiveElement(name)
+            found.append(self._dss.CktElement.Losses())
         return found
 
     def of_block(self, volts: Complexes, read: list[Floats]) -> tuple[Complexes, Floats]:
@@ -65,5 +71,8 @@ class Flows:
         currents = self._admittance @ by_place
         if read:
             currents = np.concatenate([currents, np.concatenate(read).view(np.complex128).reshape(len(volts), -1).T])
-        loss = np.einsum("cs,cs->s", by_place[self._places], currents.conj()) / 1000
-        return loss, np.abs(currents[self._phases]).max(axis=0).T / self._amps
+        count = len(self._loss_places)
+        loss = np.einsum("cs,cs->s", by_place[self._loss_places], currents[:count].conj()) + currents[count:].sum(
+            axis=0
+        )
+        return loss / 1000, np.abs(currents[self._phases]).max(axis=0).T / self._amps

@@ -24,9 +24,7 @@ class ActiveSet:
         self._case, self._options = case, options
         self.states, self.hours = states, hours
         self.weights = case.weights(states, hours)
-        few = len(states) <= options.watch_all_states
-        # The states whose limits the surrogate models.
-        self.watched = set((states if few else np.intersect1d(case.selection.corners, states)).tolist())
+        self.watched = set(np.intersect1d(case.selection.corners, states).tolist())  # the surrogate has their limits
         rules = case.constraints
         self.forward = rules.reverse.never()  # by state: the source may not reverse
         self.reverse_hours_assigned = False
@@ -67,8 +65,8 @@ class ActiveSet:
         """Return how far reversed the source is, on the scale of the other limits."""
         return np.asarray((REVERSE_KW - np.asarray(source_kw)) * self.reverse_weight)
 
-    def extend(self, solved: Sweep, reversing: Ints) -> Ints:
-        """Add the states in which a sweep breaks a limit, reverses or has no solution. Return them, the worst first."""
+    def extend(self, solved: Sweep, reversing: Ints) -> None:
+        """Add the states in which a sweep breaks a limit, reverses or has no solution."""
         rules = self._case.constraints
         worst_first = rules.decisive(solved).state[rules.broken(solved)]
         causes = (list(dict.fromkeys(worst_first.tolist())), reversing.tolist(), rules.unsolved(solved).tolist())
@@ -80,7 +78,6 @@ class ActiveSet:
         self.weights = np.concatenate([self.weights, np.zeros((len(new), METRICS))])
         self.watched.update(states.tolist())
         self.revision += 1
-        return states
 
     def tighten(self, plan: Plan, solved: Sweep, failures: int) -> None:
         """Lower the bounds that a plan broke in a sweep until it breaks them here too, where its taps may differ."""

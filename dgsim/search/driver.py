@@ -17,6 +17,7 @@ from dgsim.engine.network import Connection
 from dgsim.inputs.study.study import problem as input_problem
 from dgsim.search.evaluator import PlanEvaluator, Trial
 from dgsim.search.methods.base import Method
+from dgsim.search.methods.exhaustive import Exhaustive
 from dgsim.search.options import Options
 from dgsim.search.problem import Clock, OutOfTime, Problem
 from dgsim.search.pruning import Pruned, prune
@@ -87,6 +88,10 @@ def search(
     if screened:
         kept = f"the screen kept only {len(space.buses):,} of the {len(whole.space.buses):,} candidate buses"
         left_out = f"{kept}, and {left_out}" if left_out else kept
+    bound = None if screened else coverage.bound
+    if left_out and bound is None and winner and method.evaluator.has_surrogate and not clock.has_run_out:
+        with clock.lifted():
+            bound = Exhaustive(method.evaluator, whole.space).linearise(winner.plan).program.bound()
     if winner is not None and space.at_its_edge(winner.plan):
         warnings.append(
             f"A size is {problem.options.most_peak_loads:g} times the peak load, where the search stops, as no limit "
@@ -100,7 +105,7 @@ def search(
         _runners_up(method.evaluator, winner, best.outcome.plan) if winner and best else [],
         left_out,
         timed_out or verifier.stopped is Stop.TIME_LIMIT,
-        None if screened else coverage.bound,
+        bound,
         warnings,
         len(space.sites),
         case.solver.power_flows - flows,

@@ -54,7 +54,6 @@ class PlanEvaluator:
         self.effort = 0
         self._leaders: list[tuple[float, int, Trial]] = []
         self._order = itertools.count()
-        self._suspect: int | None = None  # the state in which the last plan failed
 
     @property
     def plan_effort(self) -> int:
@@ -89,7 +88,8 @@ class PlanEvaluator:
             self.clock.check()
         trial = Trial(plan, revision=self.active.revision)
         if broken := broken_caps(plan, self.case.caps):
-            trial.excess = self._cap_weight * max(abs(b.value - b.bound) / max(b.value, b.bound) for b in broken)
+            past = max(abs(cap.value - cap.bound) / max(cap.value, cap.bound) for cap in broken)
+            trial.excess = self.options.cap_breach_pu * past
         else:
             self._solve(trial)
             self.case.progress("Searching", len(self.trials), 0)
@@ -135,38 +135,24 @@ class PlanEvaluator:
         """Return the objective of a plan that has been solved in every state."""
         return self.case.value(outcome.plan, outcome.sweep)
 
-    def take_in(self, plan: Plan, solved: Sweep, failures: int, repeated: bool) -> None:
+    def take_in(self, plan: Plan, solved: Sweep, failures: int) -> None:
         """Change the active set so that a plan which failed in a sweep, and its like, fail here too."""
         reversing, anew = self.active.assign_reverse_hours(plan, solved, failures)
         if anew:
             self.trials = {key: t for key, t in self.trials.items() if t.constraint != REVERSE or t.feasible}
-        added = self.active.extend(solved, reversing)
-        self._suspect = int(added[0]) if len(added) else None
+        self.active.extend(solved, reversing)
         # A state's taps may depend on the states before it, and with tap steps each plan fails somewhere new. Either
         # way the state alone does not tell enough.
-        if self.case.network.steps and not self.tries_every_state and (self.case.solver.carries_controls or repeated):
+        if self.case.network.steps and not self.tries_every_state:
             self.active.tighten(plan, solved, failures)
 
-    @property
-    def _cap_weight(self) -> float:
-        return self.options.cap_breach_pu
-
     def _solve(self, trial: Trial) -> None:
-        active, solver = self.active, self.case.solver
-        places = np.arange(len(active.states))
-        # Most plans that fail do so where the last one did.
-        first = places[active.states == self._suspect] if len(places) > 2 else places[:0]
-        figures = np.empty((len(places), METRICS))
-        self.effort += self.options.plan_overhead
-        for part in (first, np.setdiff1d(places, first)) if len(first) else (places,):
-            states = active.states[part]
-            solved = self.case.try_states(trial.plan, active.bounds, states)
-            self.effort += len(states) * solver.effort
-            figures[part] = solved.figures[:, :METRICS]
-            if not self._note_worst(trial, states, solved):
-                return
-        trial.value = float((active.weights * figures).sum()) + self.case.cost(trial.plan)
-        trial.loss_mwh = float(active.hours @ figures[:, LOSS_KW]) / 1000
+        active = self.active
+        solved = self.case.try_states(trial.plan, active.bounds, active.states)
+        self.effort += self.plan_effort
+        if self._note_worst(trial, active.states, solved):
+            trial.value = float((active.weights * solved.figures[:, :METRICS]).sum()) + self.case.cost(trial.plan)
+            trial.loss_mwh = float(active.hours @ solved.figures[:, LOSS_KW]) / 1000
 
     def _note_worst(self, trial: Trial, states: Ints, solved: Sweep) -> bool:
         """Note where some states come nearest to a bound, and say whether they keep them all."""
@@ -180,6 +166,5 @@ class PlanEvaluator:
             trial.constraint = REVERSE if reverse[worst] == excess[worst] else int(solved.worst_constraint[worst])
             trial.constraint = trial.constraint if solved.solved[worst] else NO_SOLUTION
         if trial.excess > 0:
-            self._suspect = trial.state
             active.watched.add(trial.state)
         return trial.excess <= 0

@@ -2,6 +2,9 @@
 
 *Effort* is counted in units of about a microsecond, from the sizes of things and never from the clock, so that a
 study gives the same plan on any machine. A *share of the loss* is of the base case's loss, in the objective's units.
+
+Beside each heuristic stands, in brackets, a study of `studies/benchmarks/study_set.py` that needs it. One that buys no
+study 0.1 % of its objective or a tenth of its time does not belong here; `studies/benchmarks/ablation.py` measures it.
 """
 
 from __future__ import annotations
@@ -31,7 +34,7 @@ class Options:
     # Effort
     budget: int = 20_000_000  # for plans that are solved only in case the surrogate is wrong: about 20 s
     plan_overhead: int = 1500  # what trying a plan costs beyond its power flows
-    expensive_plans: int = 100  # a feeder is expensive if the budget buys fewer trials than this
+    expensive_plans: int = 100  # a feeder is expensive if the budget buys fewer trials than this (ieee8500-pv)
 
     # Sizes
     most_peak_loads: float = 20  # stands in for no cap on a size; no real feeder's limit lies beyond it
@@ -39,24 +42,19 @@ class Options:
     at_the_edge: float = 0.95  # of that stand-in: a size this large was stopped by nothing else
 
     # The active set
-    watch_all_states: int = 12  # up to this many guide states, the limits are modelled in every one
     states_added: int = 8  # after a failed sweep, the most that join for each cause; more would slow every trial
     inside_pu: float = 3e-6  # the surrogate aims this far inside a bound, as sizes are then rounded
-    tighten_by: float = 1.2  # times a failed plan's excess, where tap steps keep one state from telling all
+    tighten_by: float = 1.2  # times a failed plan's excess, where one state does not tell all (year-2)
     tighten_more_pu: float = 3e-4  # more for each further failure, so that the search cannot creep for ever
     reassign_reverse_hours: int = 3  # after this many failed sweeps their states are no longer chosen anew
     reverse_pu: float = 0.1  # a reverse flow of the whole load ranks like this breach of voltage
     cap_breach_pu: float = 0.1  # and so does a cap that is broken by its whole size
-    in_order_plans: int = 100  # hours with controls are tried in time order if the budget buys this many trials
+    in_order_plans: int = 100  # plans follow the whole tour if the budget buys this many trials (generated-7)
 
     # The verifier
     failed_sweeps: int = 8  # before the best plan is simply scaled down
-    failed_sweeps_if_cheap: int = 60  # with discrete sizes, where tightening could shut out the best plan
-    trims: tuple[float, ...] = (0.99, 0.97, 0.93, 0.85)  # a plan that fails narrowly mostly passes a little smaller
     last_trims: tuple[float, ...] = (1, 0.95, 0.85, 0.7, 0.5, 0.25, 0)  # these end at no plan, so they end
-    rival_errors: float = 3  # a rival within this many times the guide states' error is solved in every state too
-    rival_share: float = 5e-3  # of the loss: so is one this near, if tap steps show in that error
-    rivals: BySteps[int] = BySteps(3, 40)  # the most, within half the budget
+    equal_plans: int = 3  # smaller plans of the same value that are solved in every state
     equal_share: float = 1e-6  # of the loss: values this near differ only by the solver's tolerance
     equal_if_stepped: float = 1e-4  # of the plan's loss, where taps add noise of their own
     sliver: float = 2e-3  # of the peak load: a plan this small fits only inside a limit's tolerance
@@ -77,19 +75,17 @@ class Options:
     repair_by: float = 1.15  # times a rejected plan's excess, so that one repair mostly suffices
     slack_pu: float = 0.008  # the most that a limit which taps hardly move is relaxed, to list plans just outside it
     reverse_slack_pu: float = 0.001  # likewise for reverse flow, which is modelled almost exactly
-    round_together: int = 12  # past this many sizes off their grid, a third are rounded at once
-    unit_moves: int = 200  # the most moves of one unit after rounding
+    unit_moves: int = 200  # the most moves of one unit after rounding (year-0)
     moves_tried: int = 300  # the best by gain are checked against the cuts
-    refit_sizes: int = 40  # past this many discrete sizes, a move is not followed by a new fit of the rest
-    dual_sweeps: int = 8  # of Hildreth's method: more hardly raise a set's lower bound
+    dual_sweeps: int = 8  # of Hildreth's method: more hardly raise a set's lower bound (urban404-six)
     dual_cuts: int = 10  # the newest cuts that it uses, beside those that bind the best set
     dual_least_sets: int = 30  # fewer sets are quicker sized exactly than bounded
     dual_stop_sets: int = 10  # likewise part of the way through
-    beam: int = 12  # sets kept at each step; neighbouring buses score alike, so one alone gets stuck
+    beam: int = 12  # sets kept at each step; neighbouring buses score alike, so one alone gets stuck (year-0)
     beam_sized: int = 400  # sets sized exactly at each step
     beam_rounds: int = 30  # of new cuts at each step
     beam_swaps: int = 20  # times the beam: the most sets whose buses are swapped
-    beam_variables: int = 40  # past this many sizes in a set, buses are pruned from the whole feeder instead
+    beam_variables: int = 40  # past this many sizes in a set, buses are pruned from all instead (urban404-many)
     prune_parts: int = 5  # one in this many of the spare buses goes at each step of that
     listing_effort: float = 6e6  # for bounding every set
     branching_effort: float = 3e6  # for listing plans in order
@@ -104,38 +100,27 @@ class Options:
     model_errors: float = 2  # times the largest error seen: how much better than its estimate a plan may be
     error_within: float = 0.05  # of the loss: only plans this near the best count towards that error
     shortlist: int = 30  # the most plans solved in a round
-    shortlist_budget: float = 0.2  # the share of the budget for them
     least_solved: int = 3  # however expensive they are
     other_sites: int = 8  # plans at other buses are solved even when they lose, to be shown as runners-up
     ranked_buses: int = 800  # the Hessian is dense, so a larger feeder is ranked a part at a time
-    ranked_variables: int = 3000
-    bound_variables: int = 2100  # the bound over all buses takes time with the cube of this
+    ranked_variables: int = 2100  # the bound over all of them takes time with the cube of this
     small_space: int = 200_000  # plans or sets: few enough to go through every near one
     ahead_share: float = 1e-5  # of the loss: among very many sets, only those this near the winner are listed
     shortfall_trusted: float = 0.5  # on an expensive feeder, a rival is taken to need this much of the last repair
-    repairs: int = 4  # cuts through what OpenDSS found, for one rejected plan
+    repairs: int = 4  # cuts through what OpenDSS found, for one rejected plan (generated-7, ieee8500-pv)
     first_halving: float = 0.85  # of its size, when tap steps defeat those; most fail narrowly
-    halvings: int = 6
-    expensive_halvings: int = 3
-    polished: int = 6  # rivals refitted on a surrogate of their own, as one far away sizes them badly
-    polish_cost: int = 25  # in trials, for the budget
-    polish_rounds: int = 5
-    linearising_cost: int = 3  # in trials, for each of those
-    polish_reach: float = 0.03  # of the loss: how far behind a rival may be when a limit sets its sizes
-    polish_optimism: float = 0.2  # a refit may gain this much more than its estimate
+    halvings: int = 4  # (ieee8500-pv)
+    refitted: int = 4  # rivals that are sized again on surrogates of their own (year-3)
+    refit_reach: float = 0.03  # of the loss: how far behind they may be
+    refit_rounds: int = 5
     # Plans this far outside the modelled limits are solved too. A regulator that leaves its end stop defeats any
     # margin, hence the last.
-    slacks_pu: BySteps[tuple[float, ...]] = BySteps((0.0, 0.001, 0.003, 0.01), (0.0, 0.003, 0.008, 0.02, 1.0))
-    near_plans_if_small: int = 3000  # solved at each slack
-    near_plans: int = 25  # in a large space the winner has endless near twins, and solving them shows nothing
-    outside_plans: int = 3
-    non_smooth_states: int = 12  # over so few, tap steps do not average out, and a plan just across one can be best
-    pattern_plans: int = 3  # so the best few get a pattern search
-    pattern_budget: float = 0.02
-    pattern_steps: tuple[float, ...] = (0.08, 0.04, 0.02, 0.01, 0.005)  # of the peak load
+    slacks_pu: BySteps[tuple[float, ...]] = BySteps((0.001, 0.003, 0.01), (0.003, 0.008, 0.02, 1.0))
+    outside_plans: int = 150  # solved at each slack (seeds 57, 86, 89 and 94 of tests/test_against_brute_force.py)
+    pattern_steps: tuple[float, ...] = (0.08, 0.04, 0.02, 0.01, 0.005)  # of the peak load, for sizes off the lattice
 
     # Switched turbines
-    all_days: int = 30  # up to this many, every day guides the search
+    all_days: int = 30  # up to this many, every day guides the search (switched-20-years)
     day_moments: int = 5  # beyond, the degree of the moments that the guide days keep
     day_moments_if_mixed: int = 3  # with several resources, which would otherwise need too many days
     dispatch_trials: int = 10  # power flows in an hour, for the effort
@@ -146,13 +131,14 @@ class Options:
     lattice_plans: int = 6  # kept from each set
     lattice_risky: float = 0.9  # of its rating: a current is checked in full in hours when a corner passes this
     listing_cells: float = 2.5e9  # for scoring every set
-    bounded_listing: float = 4  # times that, where a bound rules most plans out
+    least_scored: int = 30  # sets, before their bounds are trusted to rule out the rest (switched-20-years)
+    switched_reach: float = 4  # times the margin: plans further behind are not kept (switched-any-size)
     rescored: int = 150  # plans carried to the next surrogate
     swap_plans: int = 10  # kept while buses are swapped
     switched_error: BySteps[float] = BySteps(0.01, 0.05)  # of the loss, at least
-    switched_errors: float = 1.5  # times the spread of the errors seen
-    switched_reach: float = 4  # times that margin: plans further behind are not kept
-    switched_solved: tuple[int, int, int] = (2, 3, 4)  # on the bare feeder's surrogate, the second, and the last
+    switched_errors: float = 1.5  # times the spread of the errors seen (switched-any-size)
+    switched_solved: tuple[int, int, int] = (2, 3, 3)  # on the bare feeder's surrogate, the second, and the last
+    switched_budget: int = 3_000_000  # buys more than that last count, where days are few
     switched_least_errors: int = 3  # the errors' spread means nothing until more than this many are seen
     switched_pattern_budget: float = 2
 

@@ -49,7 +49,6 @@ class OwnObjectiveEvaluator(PlanEvaluator):
     caveat = ""
     scale = 0.0  # its units are unknown
     has_surrogate = False
-    _cap_weight = 1.0
 
     def try_no_plan(self) -> None:
         """The user's function need not be defined for it."""
@@ -79,8 +78,8 @@ class DispatchEvaluator(PlanEvaluator):
     def __init__(self, problem: Problem, clock: Clock) -> None:
         case, options = problem.case, problem.options
         table, count = case.states, len(case.states) // 24
-        self.tries_every_state = count <= options.all_days
         days, hours = np.arange(count), table.hours[::24]
+        self.tries_every_state = count <= options.all_days
         if not self.tries_every_state:
             worth = case.objective.worth_of_energy(table)
             daily = [(column * worth).reshape(count, 24).mean(axis=1) for column in (table.load, *table.output.T)]
@@ -97,7 +96,7 @@ class DispatchEvaluator(PlanEvaluator):
         options = self.options
         return len(self.active.states) * options.dispatch_trials * (options.dispatch_overhead + self.case.solver.effort)
 
-    def take_in(self, plan: Plan, solved: Sweep, failures: int, repeated: bool) -> None:
+    def take_in(self, plan: Plan, solved: Sweep, failures: int) -> None:
         """The dispatcher already does all that can be done, so a plan that fails is simply dropped."""
 
     def _solve(self, trial: Trial) -> None:

@@ -27,14 +27,9 @@ class Verifier:
 
     def __init__(self, evaluator: PlanEvaluator) -> None:
         self._evaluator, self._case, self._options = evaluator, evaluator.case, evaluator.options
-        self._space, options = evaluator.problem.space, evaluator.options
+        self._space = evaluator.problem.space
         self.stopped: Stop | None = None
         self._failures = 0
-        # Among discrete plans a tighter bound could shut out the best one, so cheap sweeps are simply repeated.
-        affordable = options.budget // evaluator.sweep_effort
-        patient = affordable > 2 * options.failed_sweeps and all(device.unit_kw for device in self._case.devices)
-        self._most_failures = min(affordable, options.failed_sweeps_if_cheap) if patient else options.failed_sweeps
-        self._tighten_after = self._most_failures // 2 if patient else 1
 
     def winner(self, search_again: Callable[[], None]) -> Trial | None:
         """Return the best plan that holds in every state, with its outcome; None if there is none."""
@@ -57,23 +52,19 @@ class Verifier:
         solved = outcome.sweep
         trial.excess = max(float(np.nanmax(solved.figures[:, EXCESS], initial=0)), TOLERANCE)
         self._failures += 1
-        self._evaluator.take_in(trial.plan, solved, self._failures, self._failures > self._tighten_after)
+        self._evaluator.take_in(trial.plan, solved, self._failures)
         return False
 
     def _first_to_hold(self, search_again: Callable[[], None]) -> Trial | None:
         evaluator, clock = self._evaluator, self._evaluator.clock
         stopped = Stop.KEPT_FAILING
-        for _ in range(self._most_failures):
+        for _ in range(self._options.failed_sweeps):
             with clock.lifted():
                 best = evaluator.best()
-            if best is None:
-                return None
-            if self.confirm(best):
-                return self._best_of_rivals(best)
+            if best is None or self.confirm(best):
+                return best
             try:
                 clock.check()
-                smaller = (evaluator.trial(self._space.scaled(best.plan, factor)) for factor in self._options.trims)
-                next((trial for trial in smaller if trial.feasible), None)
                 search_again()
             except OutOfTime:
                 stopped = Stop.TIME_LIMIT
@@ -85,23 +76,8 @@ class Verifier:
                 assert best is not None
                 trial = evaluator.trial(self._space.scaled(best.plan, factor))
                 if trial.feasible and self.confirm(trial):
-                    return self._best_of_rivals(trial)
+                    return trial
         return None
-
-    def _best_of_rivals(self, winner: Trial) -> Trial:
-        """Let all the states decide between plans that the active set can hardly tell apart."""
-        evaluator, options, loss_value = self._evaluator, self._options, self._evaluator.active.loss_value
-        if len(evaluator.active.states) < len(self._case.states) and winner.outcome is not None:
-            error = abs(evaluator.final_value(winner.outcome) - winner.value)
-            non_smooth = self._case.network.steps and error > options.equal_share / 10 * loss_value
-            margin = max(options.rival_errors * error, loss_value * options.rival_share * non_smooth)
-            most = min(options.budget // 2 // evaluator.sweep_effort, options.rivals.on(non_smooth))
-            rivals = [trial for trial in evaluator.ranked() if trial.value < winner.value + margin]
-            for trial in [trial for trial in rivals if trial is not winner][:most]:
-                if not evaluator.clock.has_run_out:
-                    self.confirm(trial)
-        confirmed = [(evaluator.final_value(t.outcome), t) for t in evaluator.ranked() if t.outcome is not None]
-        return min(confirmed, key=lambda pair: pair[0])[1]
 
     def _smallest_equal(self, winner: Trial) -> Trial:
         """Of the plans whose values differ only by noise, return the one with the fewest kW."""
@@ -113,7 +89,7 @@ class Verifier:
         equal, best = share * evaluator.scale, evaluator.final_value(winner.outcome)
         less_kw = (1 - options.sliver) * total_kw(winner.plan)
         smaller = [t for t in evaluator.ranked() if t.value <= winner.value + equal and total_kw(t.plan) < less_kw]
-        for trial in sorted(smaller, key=lambda trial: total_kw(trial.plan))[: options.rivals.smooth]:
+        for trial in sorted(smaller, key=lambda trial: total_kw(trial.plan))[: options.equal_plans]:
             if self.confirm(trial) and trial.outcome and evaluator.final_value(trial.outcome) <= best + equal:
                 return trial
         return winner

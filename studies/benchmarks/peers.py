@@ -161,7 +161,7 @@ def plain_optuna(master: Path, sites: int, trials: int) -> tuple[float, float]:
 
 
 def power_grid_model(master: Path, plan: Sequence[tuple[str, str, float]], states: pd.DataFrame) -> tuple[float, float]:
-    """Return a balanced feeder's annual loss from power-grid-model's batch, and its fastest time.
+    """Return a balanced feeder's annual loss from power-grid-model's batch, and its fastest way's median time.
 
     Both exact methods are tried, on one thread and on all.
     """
@@ -207,9 +207,9 @@ def power_grid_model(master: Path, plan: Sequence[tuple[str, str, float]], state
         ),
         "sym_gen": table("sym_gen", "update", output.shape, id=unit_ids, p_specified=output),
     }
-    seconds = []
+    seconds: dict[tuple[str, int], list[float]] = {}
     for method in ("newton_raphson", "iterative_current"):
-        for threads in (-1, 0) * 3:
+        for threads in (-1, 0) * 5:
             started = time.perf_counter()
             solved = model.calculate_power_flow(
                 update_data=update,
@@ -217,6 +217,6 @@ def power_grid_model(master: Path, plan: Sequence[tuple[str, str, float]], state
                 threading=threads,
                 output_component_types={"source": ["p"]},
             )
-            seconds.append(time.perf_counter() - started)
+            seconds.setdefault((method, threads), []).append(time.perf_counter() - started)
     loss_w = solved["source"]["p"][:, 0] + output.sum(axis=1) - level[:, 0] * p.sum()
-    return float(states["hours"] @ loss_w / 1e6), min(seconds)
+    return float(states["hours"] @ loss_w / 1e6), min(map(np.median, seconds.values()))

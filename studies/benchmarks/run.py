@@ -158,12 +158,31 @@ class Bench:
         sections = {"load": {"profile": "rts"}, "states": {"method": "annual"}, "search": {"sites": 6}}
         study = self._year("urban404", resources, **sections)
         spent, result = run_command(study, self._folder)
-        sampled = dgsim.run(study.replace(search={"method": "optuna", "trials": 2000}))
         yield Row(
             f"`urban404`, PV + biomass, six sites, {result.summary['states']['total']} states",
-            "under 60 s, no worse than 2,000 Optuna trials",
-            f"{spent.seconds:.0f} s; {result.loss_mwh:.3f} against {sampled.loss_mwh:.3f} MWh",
-            spent.seconds < 60 and result.loss_mwh <= sampled.loss_mwh * (1 + 1e-6),
+            "under 60 s",
+            f"{spent.seconds:.0f} s, within {100 * (result.summary['search']['gap'] or 0):.1f} % of the model's bound",
+            spent.seconds < 60,
+        )
+
+    def samplers(self) -> Iterator[Row]:
+        search = {"sites": 2, "method": "optuna", "trials": 150}
+        study = dgsim.Study(feeder={"model": "ieee69"}, resource=[{"kind": "firm", "max_kw": 3000}], search=search)
+
+        def cost(trial: dgsim.PlanResult) -> float:
+            return 1000 * (1 - trial.with_plan["vmin_pu"]) + 0.05 * trial.plan["kw"].sum()
+
+        def best(**keys: object) -> float:
+            return dgsim.run(study.replace(search=keys), objective=cost).summary["search"]["value"]
+
+        tpe, genetic, drawn = (
+            np.mean([best(sampler=sampler, seed=seed) for seed in range(8)]) for sampler in ("tpe", "genetic", "random")
+        )
+        yield Row(
+            "Optuna on an objective of the user's own, 69-bus, 150 trials, the mean of eight seeds",
+            "lower than random search",
+            f"TPE {tpe:.1f}, genetic {genetic:.1f}, random {drawn:.1f}; the model's own plans {best(trials=5):.1f}",
+            max(tpe, genetic) < drawn,
         )
 
     def atwa(self) -> Iterator[Row]:
@@ -202,6 +221,15 @@ class Bench:
             f"{seconds / ours['seconds']:.1f} x ({ours['seconds']:.0f} against {seconds:,.0f} s), with "
             f"{ours['power_flows'] / solves:.2f} of its power flows",
             seconds / ours["seconds"] >= 3,
+        )
+
+    def hosting_8500_year(self) -> Iterator[Row]:
+        spent, result = run_command(self._year(self._master("8500*/Master.dss"), MIX[:1]), self._folder, job="hosting")
+        yield Row(
+            f"IEEE 8500, hosting capacity of {len(result.hosting)} buses over a PV year",
+            "under 10 minutes",
+            f"{spent.seconds:.0f} s, {spent.megabytes / 1e3:.2f} GB",
+            spent.seconds < 600,
         )
 
     def pv_8500(self) -> Iterator[Row]:

@@ -23,6 +23,7 @@ Counts = tuple[int, ...]
 _MAX_COMBINATIONS = 40_000
 _MAX_TRIALS = 300  # per hour
 _FIT_ERROR_PU = 0.001  # assumed until a trial shows more
+_FIT_ERROR_LOSS = 0.004  # likewise, as a share of the range of the loss
 _STEP_ERROR_PU = 0.02  # a regulator's band
 _STEP_ERROR_LOSS = 0.04  # the share of the loss that a few tap steps move
 _NEAR_PU = 0.03  # only constraints this near their bound are fitted
@@ -122,7 +123,7 @@ class _Hour:
         near = margins.max(axis=0) > -_NEAR_PU
         excess = (terms @ (fit @ margins[:, near])).max(axis=1, initial=-1)
         losses = [found[i].loss_kw for i in solved]
-        error_kw = 0.02 * (max(losses) - min(losses)) + _STEP_ERROR_LOSS * max(losses) * self._steps
+        error_kw = _FIT_ERROR_LOSS * (max(losses) - min(losses)) + _STEP_ERROR_LOSS * max(losses) * self._steps
         error_pu = _STEP_ERROR_PU if self._steps else _FIT_ERROR_PU
         if len(solved) < len(found):
             error_kw, error_pu = max(losses), 1.0

@@ -50,7 +50,9 @@ class SearchSection(Section):
         default=300, description="The number of plans that Optuna tries."
     )
     seed: Annotated[Whole, Field(ge=0, lt=2**32)] = Field(default=0, description="The seed of Optuna's random numbers.")
-    sampler: Literal["tpe", "genetic"] = Field(default="tpe", description='Optuna\'s sampler: `"tpe"` or `"genetic"`.')
+    sampler: Literal["tpe", "genetic", "random"] = Field(
+        default="tpe", description='Optuna\'s sampler: `"tpe"`, `"genetic"`, or `"random"` to see what those gain.'
+    )
     time_limit_s: Positive | None = Field(
         default=None,
         description="The seconds after which the search stops and returns the best plan so far, marked incomplete. "

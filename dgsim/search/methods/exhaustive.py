@@ -1,11 +1,12 @@
 """The fast search: the quadratic model ranks every plan, and OpenDSS solves the best of them.
 
-The model is linearised anew at the winner until the winner stays. Discrete plans that the model cannot
-tell from the winner, in value or in feasibility, are then solved too.
+The model is linearised anew at the winner until the winner stays. Discrete plans that would win but for
+a limit are then solved too, as the model may be wrong about that.
 """
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import numpy as np
@@ -13,7 +14,6 @@ import numpy as np
 from dgsim.assess.plan import Plan
 from dgsim.search.evaluator import PlanEvaluator, Trial
 from dgsim.search.methods.base import Coverage, Method
-from dgsim.search.methods.pattern import pattern_search
 from dgsim.search.methods.switched import Switched
 from dgsim.search.problem import Clock, Problem
 from dgsim.search.space import Buses, Space
@@ -34,10 +34,7 @@ class Exhaustive(Method):
         self._error = 0.0  # the largest model error among good plans, this round
         self._shortfall = 0.0  # how much worse than the model's plan its last repair was
         self._expensive = evaluator.plan_effort * options.expensive_plans > options.budget
-        few_states = len(evaluator.active.states) <= options.non_smooth_states
-        self._non_smooth = self._steps and few_states and not (self._expensive or self.space.discrete.all())
         self._repaired: set[frozenset[str]] = set()
-        self._polished: set[tuple[frozenset[str], int]] = set()
 
     @classmethod
     def start(cls, problem: Problem, clock: Clock) -> Method:
@@ -70,10 +67,6 @@ class Exhaustive(Method):
             self._point = (evaluator.best() or best).plan
         else:
             self._look_further(ranking, repairing)
-        if self._non_smooth:
-            by_buses = {self.space.buses_of(trial.plan): trial for trial in reversed(evaluator.ranked())}
-            for trial in sorted(by_buses.values(), key=lambda trial: trial.value)[: options.pattern_plans]:
-                pattern_search(evaluator, self.space, trial, options.pattern_budget * options.budget)
         self._point = best.plan if (best := evaluator.best()) else self._point
         if not repairing:
             self._conclude(ranking)
@@ -86,7 +79,31 @@ class Exhaustive(Method):
     def _look_further(self, ranking: Ranking, repairing: bool) -> None:
         if self._many(ranking) and not repairing:
             self._explore(ranking, rough=False, listing=True)
-        self._solve_near_misses(ranking.program.model)
+        self._solve_outside(ranking.program.model)
+        self._refit_rivals(ranking.program.model)
+
+    def _refit_rivals(self, model: Quadratic) -> None:
+        """Where a limit sets continuous sizes, a surrogate that is linearised far away sizes a rival badly."""
+        evaluator, space = self.evaluator, self.evaluator.problem.space
+        if self._expensive or not model.cuts or space.discrete.all() or self.space is not space:
+            return
+        reach = evaluator.best_value() + self.options.refit_reach * self._loss_scale()
+        rivals = {space.buses_of(trial.plan): trial for trial in reversed(evaluator.ranked()) if trial.value < reach}
+        for trial in sorted(rivals.values(), key=lambda trial: trial.value)[1 : 1 + self.options.refitted]:
+            self.refit(trial)
+
+    def refit(self, trial: Trial) -> None:
+        """Improve a plan's sizes on surrogates of its own, keeping its buses."""
+        for _ in range(self.options.refit_rounds if trial.plan else 0):
+            local = self.space.within(self.space.buses_of(trial.plan))
+            program = Program(Quadratic(self.evaluator, local, trial.plan))
+            solution = program.settle(tuple(range(len(local.buses))), on_grid=True)
+            if solution is None or not self._gains(trial.value, solution.value) or not self._promising(solution):
+                return
+            self._repaired.discard(frozenset(local.buses))
+            before, trial = trial, self.attempt(program, solution)
+            if not trial.feasible or trial.value >= before.value or not trial.plan:
+                return
 
     def linearise(self, point: Plan) -> Ranking:
         """Linearise the surrogate at a plan."""
@@ -126,40 +143,34 @@ class Exhaustive(Method):
         """Solve the model's best plans, and return the very best, feasible or not."""
         evaluator, program = self.evaluator, ranking.program
         space = program.space
-        quota = int(
-            np.clip(
-                self.options.shortlist_budget * self.options.budget / evaluator.plan_effort,
-                self.options.least_solved,
-                self.options.shortlist,
-            )
-        )
+        quota = self.options.least_solved if self._expensive else self.options.shortlist
         sets = ranking.good_sets([space.buses_of(self._point)])
         rounded = [
             program.settle(buses, on_grid=True) for buses in sets[: self.options.least_solved if rough else None]
         ]
-        tried = {frozenset(p.site.bus for p in plan) for plan in evaluator.trials}
+        tried = {frozenset(plant.site.bus for plant in plan) for plan in evaluator.trials}
         found = sorted((s for s in rounded if s is not None), key=lambda solution: solution.value)
         first = program.plan(found[0]) if found else None
-        solved = []
+        count = 0
+        # The winner's own sizes come first, so that they converge however many rivals are as good.
+        if self._point and (own := program.settle(space.buses_of(self._point), on_grid=True)) and self._promising(own):
+            self.attempt(program, own)
         for solution in found[: min(quota, self.options.other_sites)]:
-            wanted = frozenset(p.site.bus for p in program.plan(solution)) not in tried and not (
-                rough and self._expensive
-            )
+            buses = frozenset(plant.site.bus for plant in program.plan(solution))
+            wanted = buses not in tried and not (rough and self._expensive)
             if solution is found[0] or (solution.feasible and (wanted or self._promising(solution))):
-                solved.append(self.attempt(program, solution))
+                self.attempt(program, solution)
+                count += 1
         if listing:
             worst = evaluator.best_value() if evaluator.best() else found[0].value if found else math.inf
             # Among very many sets, only those ahead of the winner can be listed.
             worst += self.options.ahead_share * self._loss_scale() if self._many(ranking) else self.margin()
-            count = len(solved)
             for rank, solution in enumerate(ranking.plans(sets, worst, lambda: worst)):
                 first = first if rank or evaluator.best() else program.plan(solution)
                 if rank and (count >= quota or not solution.feasible or not self._promising(solution)):
                     break
                 count += program.plan(solution) not in evaluator.trials
-                solved.append(self.attempt(program, solution))
-        if not rough:
-            self._polish_best_of(solved, program.model)
+                self.attempt(program, solution)
         return first
 
     def _promising(self, solution: Solution) -> bool:
@@ -193,7 +204,7 @@ class Exhaustive(Method):
         # A tap step is no slope that a cut could follow, so fall back on halving.
         if solution.value < evaluator.best_value() and evaluator.trial(()).feasible:
             low, high, factor = 0.0, 1.0, self.options.first_halving
-            for _ in range(self.options.expensive_halvings if self._expensive else self.options.halvings):
+            for _ in range(self.options.halvings):
                 smaller = program.space.scaled(rejected.plan, factor)
                 if program.model.value(program.space.vector(smaller)) > evaluator.best_value():
                     low = factor
@@ -218,83 +229,26 @@ class Exhaustive(Method):
             self._error = max(self._error, abs(trial.value - program.model.value(program.space.vector(trial.plan))))
         return trial
 
-    def _polish_best_of(self, trials: list[Trial], model: Quadratic) -> None:
-        """Refit the sizes of close rivals, each on a model linearised at itself."""
-        evaluator, space = self.evaluator, model.space
-        if space.discrete.all():
-            return
-        count = min(
-            self.options.polished,
-            int((self.options.budget - evaluator.effort) / self.options.polish_cost / evaluator.plan_effort),
-        )
-        rivals = {space.buses_of(t.plan): t for t in sorted(trials, key=lambda t: -t.value) if t.feasible and t.plan}
-        rivals.pop(space.buses_of(self._point), None)
-        for trial in sorted(rivals.values(), key=lambda t: t.value)[: max(count, 0)]:
-            # Sizes that are a little off cost little, unless it is a limit that sets them.
-            error = abs(trial.value - model.value(space.vector(trial.plan)))
-            reach = self.options.polish_reach * self._loss_scale() if model.cuts else error
-            key = frozenset(plant.site.bus for plant in trial.plan), evaluator.active.revision
-            if trial.value < evaluator.best_value() + reach and key not in self._polished:
-                self._polished.add(key)
-                self.polish(trial)
-
-    def polish(self, trial: Trial) -> Trial:
-        """Improve a plan's sizes, keeping its buses."""
-        evaluator = self.evaluator
-        local = self.space.within(self.space.buses_of(trial.plan))
-        for _ in range(self.options.polish_rounds):
-            program = Program(Quadratic(evaluator, local, trial.plan))
-            evaluator.effort += self.options.linearising_cost * evaluator.plan_effort
-            solution = program.settle(tuple(range(len(local.buses))), on_grid=True)
-            if solution is None or not self._gains(trial.value, solution.value):
-                break
-            if solution.value - self.options.polish_optimism * (trial.value - solution.value) > evaluator.best_value():
-                break
-            self._repaired.discard(frozenset(local.buses))
-            better = self.attempt(program, solution)
-            if not better.feasible or better.value >= trial.value or not better.plan:
-                break
-            trial = better
-        return trial
-
-    def _solve_near_misses(self, model: Quadratic) -> None:
-        """Solve the plans that the model puts just behind the winner, or just outside the limits."""
-        evaluator, space = self.evaluator, model.space
-        small = space.discrete.all() and space.count_plans() <= self.options.small_space
-        non_smooth = space.discrete.any() or self._steps
-        stages = [
-            s
-            for s in self.options.slacks_pu.on(self._steps)
-            if (model.cuts and non_smooth if s else space.discrete.any())
-        ]
-        for slack in stages:
-            if evaluator.effort > self.options.budget:
-                return
+    def _solve_outside(self, model: Quadratic) -> None:
+        """In a small discrete space, solve the plans that would win but for a limit, in case the model is wrong."""
+        evaluator, options, space = self.evaluator, self.options, model.space
+        small = space.discrete.all() and space.count_plans() <= options.small_space
+        for slack in options.slacks_pu.on(self._steps) if small and model.cuts else ():
             ranking = Ranking(Program(model, slack), evaluator.clock.check)
-            sets = ranking.good_sets([])
-            # Each stage leaves half of what remains to the wider ones after it.
-            allowance = self.options.budget if slack == stages[-1] else (self.options.budget + evaluator.effort) / 2
-            patience = self.options.outside_plans if slack else self.options.near_plans
-            patience = self.options.near_plans_if_small if small else patience
-            for solution in ranking.plans(sets, self._reach() if small else None, self._reach):
-                if evaluator.effort > allowance or not solution.feasible or patience == 0:
+            plans = ranking.plans(ranking.good_sets([]), evaluator.best_value(), evaluator.best_value)
+            new = (each for each in plans if not each.feasible or ranking.program.plan(each) not in evaluator.trials)
+            for solution in itertools.islice(new, options.outside_plans):
+                if evaluator.effort > options.budget or not solution.feasible:
                     break
-                if ranking.program.plan(solution) not in evaluator.trials:
-                    patience -= 1
-                    self._tried(ranking.program, solution)
-
-    def _reach(self) -> float:
-        return self.evaluator.best_value() + self.margin()
+                self._tried(ranking.program, solution)
 
     def _conclude(self, ranking: Ranking) -> None:
-        evaluator, space = self.evaluator, ranking.program.space
-        left_out = ranking.left_out
-        if space is not self.space:
-            left_out = f"only {len(space.buses):,} of the {len(self.space.buses):,} buses were ranked at a time"
-        bound = None
-        if left_out and space is self.space and space.size <= self.options.bound_variables:
-            solution = ranking.program.settle(tuple(range(len(space.buses))))
-            bound = None if solution is None else solution.value
-            if bound is not None and evaluator.best() and not self._gains(evaluator.best_value(), bound):
-                left_out = ""
+        best, ranked = self.evaluator.best(), ranking.program.space
+        left_out, bound = ranking.left_out, None
+        if ranked is not self.space:
+            left_out = f"only {len(ranked.buses):,} of the {len(self.space.buses):,} buses were ranked at a time"
+        if left_out:
+            bound = ranking.program.bound()
+            reached = ranked is self.space and bound is not None and best and not self._gains(best.value, bound)
+            left_out = "" if reached else left_out
         self.coverage = Coverage(left_out, bound, self._point)

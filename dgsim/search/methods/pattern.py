@@ -1,4 +1,4 @@
-"""Pattern search: improving a plan by small changes solved in OpenDSS, where steps defeat the surrogate."""
+"""Pattern search: improving a plan by small changes solved in OpenDSS, where the surrogate cannot size it."""
 
 from __future__ import annotations
 

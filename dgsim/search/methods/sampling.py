@@ -163,7 +163,7 @@ class Sampling(Method):
                 for plan in self._guide.linearise(self._leader()):
                     self._guide.attempt(self.space.buses_of(plan), True)
             if (best := evaluator.best()) is not None and best.plan:
-                self._guide.search.polish(best)
+                self._guide.search.refit(best)
 
     def _leader(self) -> Plan:
         best = self._steering.best()
@@ -184,7 +184,9 @@ class Sampling(Method):
         seed = int(np.random.SeedSequence([self._settings.seed, number]).generate_state(1)[0])
         if self._settings.sampler == "genetic":
             return optuna.samplers.NSGAIISampler(population_size=self.options.population, seed=seed)
-        return optuna.samplers.TPESampler(seed=seed)
+        return (optuna.samplers.RandomSampler if self._settings.sampler == "random" else optuna.samplers.TPESampler)(
+            seed=seed
+        )
 
     def _largest(self, variable: int) -> float:
         space = self.space

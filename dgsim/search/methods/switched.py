@@ -53,21 +53,19 @@ class Switched(Method):
         self._solve_best(self.swapping(lattice), first)
         lattice = self.linearise(self._leader())
         left_out = ""
-        ranked = self.swapping(lattice)
         count, size = len(self.space.buses), self.space.most_buses
-        if math.comb(count, size) * lattice.cells() <= self.options.listing_cells * (
-            self.options.bounded_listing if lattice.bounded else 1
-        ):
-            ranked = self._scored(lattice, np.concatenate(list(every_set(count, size))), ranked, self.options.rescored)
+        if math.comb(count, size) * lattice.cells() <= self.options.listing_cells * (4 if lattice.bounded else 1):
+            ranked = self._scored(lattice, np.concatenate(list(every_set(count, size))), self.options.rescored)
         else:
+            ranked = self.swapping(lattice)
             left_out = f"the {math.comb(count, size):,} sets of sites were too many to list, so sites were swapped"
         point = self._leader()
         self._solve_best(ranked, second)
         if self._leader() != point:
             lattice = self.linearise(self._leader())
             sets = list(dict.fromkeys(self._padded(plan) for _, plan in ranked))
-            ranked = self._scored(lattice, np.array(sets), [], self.options.rescored)
-        self._solve_best(ranked, max(last, self.options.budget // evaluator.plan_effort))
+            ranked = self._scored(lattice, np.array(sets), self.options.rescored)
+        self._solve_best(ranked, max(last, self.options.switched_budget // evaluator.plan_effort))
         if lattice.coarse:
             left_out = left_out or "only some of the sizes were tabulated, and the best plan then refined"
             pattern_search(
@@ -95,33 +93,39 @@ class Switched(Method):
             sets = np.unique(
                 [sorted((*stem, bus)) for stem in stems for bus in range(count) if bus not in stem], axis=0
             )
-            ranked = self._scored(lattice, sets, [], self.options.swap_plans)
+            ranked = self._scored(lattice, sets, self.options.swap_plans)
             buses = self._sets[0] if self._sets else buses
         return ranked
 
-    def _scored(
-        self, lattice: Lattice, sets: Ints, known: list[tuple[float, Plan]], keep: int
-    ) -> list[tuple[float, Plan]]:
-        """Return the best plans of some sets, skipping each set whose bound is no better than those."""
+    def _scored(self, lattice: Lattice, sets: Ints, keep: int) -> list[tuple[float, Plan]]:
+        """Return the best plans of some sets, in the order of their bounds, until those are well behind.
+
+        The bound knows nothing of whole turbines. Switched one by one, they cost every set about the same, so the
+        least that a set has turned out above its bound is counted for the rest too.
+        """
         evaluator = self.evaluator
-        bounds = lattice.bounds(sets)
-        ranked = {plan: value for value, plan in known}
+        totals, by_total = lattice.bounds(sets)
+        bounds = by_total.min(axis=1)
+        ranked: dict[Plan, float] = {}
         leaders: list[tuple[float, Buses]] = []
-        threshold = math.inf
+        threshold = above = math.inf
+        by_unit = lattice.bounded and evaluator.case.devices[0].switching == "unit"
         for done, index in enumerate(np.argsort(bounds, kind="stable").tolist()):
-            if bounds[index] >= threshold:
+            likely = by_total[index] < threshold
+            if by_unit and done >= self.options.least_scored and leaders:
+                likely &= by_total[index] + above < min(leaders)[0] + 2 * self.margin()
+            if not likely.any():
                 break
             evaluator.clock.check()
             evaluator.case.progress("Scoring sets of sites", done, len(sets))
             buses = tuple(sets[index].tolist())
-            if found := lattice.score(buses, threshold):
+            if found := lattice.score(buses, threshold, totals[likely]):
                 leaders.append((found[0][0], buses))
+                above = min(above, found[0][0] - bounds[index])
                 ranked.update((plan, value) for value, plan in found)
                 values = sorted(ranked.values())
-                threshold = min(
-                    values[keep] if len(values) > keep else math.inf,
-                    values[0] + self.options.switched_reach * self.margin(),
-                )
+                reach = values[0] + self.options.switched_reach * self.margin()
+                threshold = min(values[keep] if len(values) > keep else math.inf, reach)
         self._sets = [buses for _, buses in sorted(leaders)]
         return sorted(((value, plan) for plan, value in ranked.items()), key=lambda pair: pair[0])[:keep]
 

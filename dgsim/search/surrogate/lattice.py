@@ -155,8 +155,10 @@ class Lattice:
             self._shapes[kinds] = kw, terms.astype(np.float32)
         return self._shapes[kinds]
 
-    def score(self, buses: Buses, threshold: float = math.inf) -> list[tuple[float, Plan]]:
-        """Return a set's best plans with their values, or none if all are above a threshold."""
+    def score(
+        self, buses: Buses, threshold: float = math.inf, totals: Floats | None = None
+    ) -> list[tuple[float, Plan]]:
+        """Return a set's best plans below a threshold, with their values. `totals` are the only total kW to try."""
         space = self.space
         variables = space.variables(buses)
         kinds = tuple(space.decision[variables].tolist())
@@ -165,23 +167,20 @@ class Lattice:
         source = self._source.table(variables, outputs, terms)
         worth = self._objective and self._objective.table(variables, outputs, terms)
         fixed = kw @ space.cost[variables] + np.where(self._within_caps(buses, variables, kw), 0, np.inf)
-        # Most plans are ruled out by their caps, or by the bound on their total kW.
-        plans = np.flatnonzero(fixed < np.inf)
-        if (by_total := self._by_total(np.array([buses]))) is not None:
-            totals, bound = by_total
-            plans = plans[bound[0, np.searchsorted(totals, kw[plans].sum(axis=1) - 1e-4)] < threshold]
-        if not len(plans):
+        likely = totals is None or not self.bounded or np.isin(kw.sum(axis=1).round(6), totals)
+        if not len(plans := np.flatnonzero((fixed < np.inf) & likely)):
             return []
         modes = [space.case.devices[space.decisions[kind].resource].switching for kind in kinds]
         shape = [len(self._sizes[kind]) for kind in kinds]
 
-        def values(barred: Any) -> Floats:
-            return fixed[plans] + self._dispatched(source, barred, lambda t: _switch(t, shape, modes)[plans], worth)
+        def switch(table: Table) -> Table:
+            return _switch(table, shape, modes)[plans]
 
         # Leaving the feeder's limits out gives a bound, at a fraction of the cost.
-        found = values(None)
+        found = fixed[plans] + self._dispatched(source, None, switch, worth, plans)
         if found.min() < threshold and (barred := self._barred(variables, kw)) is not None:
-            found = values(barred)
+            plans = plans[found < threshold]
+            found = fixed[plans] + self._dispatched(source, barred, switch, worth, plans)
         best = np.argsort(found, kind="stable")[: space.options.lattice_plans]
         return [
             (float(found[index]), space.plan(variables, kw[plans[index]])) for index in best if found[index] < threshold
@@ -222,60 +221,57 @@ class Lattice:
         return np.ascontiguousarray(barred.T) if barred.any() else None
 
     def _dispatched(
-        self, source: Table, barred: Any, switch: Callable[[Table], Table], worth: Table = None, *, floor: bool = False
+        self, source: Table, barred: Any, switch: Callable[[Table], Table], worth: Table, plans: Ints | None
     ) -> Floats:
-        """Return the least that each plan pays, with the hours of reverse flow spent where they earn most.
+        """Return the least that some plans pay, with the hours of reverse flow spent where they earn most.
 
-        With `worth`, return its sum over that dispatch instead. It rides along as the imaginary part of the
-        cost, since NumPy orders complex numbers by their real parts first.
+        With no `plans`, the source is a lower bound, and may stop at zero. With `worth`, return its sum over that
+        dispatch instead. It rides along as the imaginary part of the cost, since NumPy orders complex numbers by
+        their real parts first.
         """
         penalty = np.float32(100 * np.abs(self._price).max() * self.space.scale_kw)
-        free = source * self._price.astype(np.float32)
+        cost = source * self._price.astype(np.float32)
         refused: Any = penalty
         if worth is not None:
-            free, refused = free + 1j * worth, np.complex64(complex(penalty, 100 * self._evaluator.active.loss_value))
-        free = free if barred is None else np.where(barred, refused, free)
-        allowed = self._evaluator.reverse_hours
-        if allowed.min() >= 24:
-            paid = switch(free).sum(axis=-1, dtype=np.result_type(free, np.float64))
-        else:
-            forward = switch(np.maximum(free, 0) if floor else np.where(source < 0, refused, free))
-            paid = forward.sum(axis=-1, dtype=np.result_type(free, np.float64))
+            cost, refused = cost + 1j * worth, np.complex64(complex(penalty, 100 * self._evaluator.active.loss_value))
+        if barred is not None:
+            np.putmask(cost, barred, refused)
+        # With nothing barred, every turbine runs if that pays.
+        all_run = plans is not None and barred is None and self._price.min() > 0
+        free, allowed = cost[plans] if all_run else switch(cost.copy()), self._evaluator.reverse_hours
+        forward = free
+        if allowed.min() < 24:
+            np.putmask(cost, source < 0, 0 if plans is None else refused)
+            forward = switch(cost)
+        paid = forward.sum(axis=-1, dtype=np.result_type(cost, np.float64))
         if allowed.max() > 0 and allowed.min() < 24:
-            gains = (forward - switch(free)).reshape(*forward.shape[:-1], -1, 24)
+            gains = (forward - free).reshape(*forward.shape[:-1], -1, 24)
             gains.sort(axis=-1)
             spent = (np.arange(24)[::-1] < allowed[:, None]).ravel().astype(np.float32)
             paid -= gains.reshape(forward.shape) @ spent
         return np.asarray(paid if worth is None else paid.imag)
 
-    def bounds(self, sets: Ints) -> Floats:
-        """Return a lower bound on the value of each set's plans."""
-        found = []
-        for part in np.array_split(sets, max(1, len(sets) * len(self._price) // 20_000)):
-            by_total = self._by_total(part)
-            found.append(np.full(len(part), -np.inf) if by_total is None else by_total[1].min(axis=1))
-        return np.concatenate(found)
-
-    def _by_total(self, sets: Ints) -> tuple[Floats, Floats] | None:
-        """Bound each set's plans by their total kW, as if it could be shared out anew in every hour.
-
-        Returns the totals and a (sets, totals) table, or None where no such bound holds.
-        """
-        space = self.space
+    def bounds(self, sets: Ints) -> tuple[Floats, Floats]:
+        """Return the total kW that plans can have, and a (sets, totals) lower bound on their values."""
         if not self.bounded:
-            return None
+            return np.zeros(1), np.full((len(sets), 1), -np.inf)
         totals = np.unique(self._combinations((0,) * sets.shape[1])[0].sum(axis=1).round(6))
+        parts = np.array_split(sets, max(1, len(sets) * len(self._price) // 5_000))
+        return totals, np.concatenate([self._by_total(part, totals) for part in parts])
+
+    def _by_total(self, sets: Ints, totals: Floats) -> Floats:
+        """Bound each set's plans by their total kW, as if it could be shared out anew in every hour."""
         ridge = 1e-6 * self._source.hessian.diagonal().mean() * np.eye(sets.shape[1])
         inverse = np.linalg.inv(self._source.hessian[sets[:, :, None], sets[:, None, :]] + ridge)
         slope = self._source.slope[sets]
         pulled = inverse @ slope
-        offset = totals[:, None] * self._outputs[0] + pulled.sum(axis=1)[:, None]
-        least = self._source.idle - (slope * pulled).sum(axis=1) / 2
-        source = least[:, None] + offset**2 / (2 * inverse.sum(axis=(1, 2)))[:, None, None]
+        offset = (totals[:, None] * self._outputs[0]).astype(np.float32) + pulled.sum(axis=1, dtype=np.float32)[:, None]
+        least = (self._source.idle - (slope * pulled).sum(axis=1) / 2).astype(np.float32)
+        source = least[:, None] + offset**2 / (2 * inverse.sum(axis=(1, 2), dtype=np.float32))[:, None, None]
         paid = self._dispatched(
-            source.astype(np.float32), None, lambda table: np.minimum.accumulate(table, axis=1), floor=True
+            source, None, lambda table: _switch(table, [len(sets), len(totals)], ["none", "unit"]), None, None
         )
-        return totals, paid + totals * space.cost[0]
+        return np.asarray(paid + totals * self.space.cost[0])
 
 
 def _switch(table: Table, shape: list[int], modes: list[str]) -> Table:

@@ -136,6 +136,11 @@ class Program:
                 break
         return solution
 
+    def bound(self) -> float | None:
+        """Return the model's best value with continuous sizes at any number of sites, which no plan beats."""
+        solution = self.settle(tuple(range(len(self.space.buses))))
+        return None if solution is None else solution.value
+
     def plan(self, solution: Solution) -> Plan:
         """Return a solution as a plan."""
         snapped = solution.kw + 10 * _ON_GRID_KW * self.space.discrete[solution.variables]
@@ -154,23 +159,20 @@ class Program:
         return found
 
     def _round(self, buses: Buses, extra: Sequence[Cut]) -> Solution | None:
-        """Fix sizes to the grid a few at a time, letting the others make up for it, then try unit moves."""
+        """Fix sizes to the grid one at a time, the costliest first, letting the others make up for it."""
         solution = self.relax(buses, extra=extra)
         if solution is None or not self.space.discrete[solution.variables].any():
             return solution
         low, high = np.zeros(len(solution.kw)), self.space.upper[solution.variables]
-        while solution is not None and (loose := sorted(self.off_grid(solution))):
-            batch = loose[: len(loose) // 3] if len(loose) > self.space.options.round_together else loose[-1:]
-            places = [place for _, place, _, _ in batch]
-            under, over = (np.array([entry[i] for entry in batch]) for i in (2, 3))
-            nearest = np.where(solution.kw[places] - under < over - solution.kw[places], under, over)
+        while solution is not None and (loose := self.off_grid(solution)):
+            _, place, *sizes = max(loose)
             options = []
-            for sizes in (under, nearest if len(batch) > 1 else over):
-                bounds = low.copy(), high.copy()
-                bounds[0][places] = bounds[1][places] = sizes
-                if (found := self.relax(buses, *bounds, extra)) is not None:
-                    options.append((found, bounds))
-            solution, (low, high) = min(options, key=lambda option: option[0].value, default=(None, (low, high)))
+            for kw in sizes:
+                low[place] = high[place] = kw
+                if (found := self.relax(buses, low, high, extra)) is not None:
+                    options.append((found, kw))
+            solution, kw = min(options, key=lambda option: option[0].value, default=(None, 0))
+            low[place] = high[place] = kw
         return solution and self._improve(buses, solution, extra)
 
     def _improve(self, buses: Buses, solution: Solution, extra: Sequence[Cut]) -> Solution:
@@ -201,9 +203,6 @@ class Program:
             step = np.zeros(len(up))
             step[i[good[0]]], step[j[good[0]]] = up[i[good[0]]], down[j[good[0]]]
             kw[places] += step[:-1] * unit
-            if len(places) > space.options.refit_sizes and not extra:
-                solution = solution._replace(value=solution.value + self.scale * gain[i, j][good[0]], kw=kw)
-                continue
             found = self.relax(buses, kw * fixed, np.where(fixed, kw, space.upper[variables]), extra)
             if found is None or found.value >= solution.value:
                 break
