@@ -16,22 +16,33 @@ if TYPE_CHECKING:
     from dgsim.assess.operation.control import Measurement, Setting, Step
     from dgsim.inputs.study.study import Study
     from dgsim.jobs.compare import compare
+    from dgsim.jobs.connect import connect
     from dgsim.jobs.hosting import hosting
     from dgsim.jobs.inspection import check, screen, weather
     from dgsim.jobs.planning import Evaluator, evaluate, run, simulate
     from dgsim.jobs.series import batch, scenarios, site_benefit
     from dgsim.report.document import figures
-    from dgsim.results.result import Comparison, HostingResult, PlanResult, Result, TableResult, load_result
+    from dgsim.results.result import (
+        Comparison,
+        ConnectionResult,
+        HostingResult,
+        PlanResult,
+        Result,
+        TableResult,
+        load_result,
+    )
 
 _HOMES = {
     "dgsim.assess.operation.control": ("Measurement", "Setting", "Step"),
     "dgsim.jobs.session": ("Study",),  # by way of the jobs, whose objectives and limits a study may name
     "dgsim.jobs.compare": ("compare",),
+    "dgsim.jobs.connect": ("connect",),
     "dgsim.jobs.hosting": ("hosting",),
     "dgsim.jobs.inspection": ("check", "screen", "weather"),
     "dgsim.jobs.planning": ("Evaluator", "evaluate", "run", "simulate"),
     "dgsim.results.result": (
         "Comparison",
+        "ConnectionResult",
         "HostingResult",
         "PlanResult",
         "Result",
@@ -44,6 +55,7 @@ _HOMES = {
 
 __all__ = [
     "Comparison",
+    "ConnectionResult",
     "ControllerError",
     "DgsimError",
     "EngineError",
@@ -62,6 +74,7 @@ __all__ = [
     "batch",
     "check",
     "compare",
+    "connect",
     "evaluate",
     "figures",
     "hosting",

@@ -49,6 +49,10 @@ class ResourceEcho(TypedDict):
     max_kw: NotRequired[float]  # at one bus
     power_factor: float  # negative absorbs kvar
     efficiency: float  # output over nameplate
+    control: NotRequired[str]  # the inverter's curves, or "none"
+    kva_per_kw: NotRequired[float]
+    dc_ac_ratio: NotRequired[float]
+    export_limit_kw: NotRequired[list[float]]  # none, one, or one for each hour of the day
     switching: str  # "none", "farm" or "unit"
     profile: NotRequired[str]  # the path of a table of output
     capex_per_kw: float
@@ -75,6 +79,12 @@ class HostingEcho(TypedDict):
     max_reverse_kw: NotRequired[float]  # into the source
 
 
+class UpgradeEcho(TypedDict):
+    name: str
+    commands: list[str]
+    cost: float
+
+
 class EconomicsEcho(TypedDict):
     years: int
     discount_rate: float  # a share, each year
@@ -95,6 +105,7 @@ class StudyEcho(TypedDict):
     states: StatesEcho
     limits: LimitsEcho
     hosting: HostingEcho
+    upgrade: NotRequired[list[UpgradeEcho]]
     economics: NotRequired[EconomicsEcho]
     search: SearchEcho
 
@@ -292,6 +303,32 @@ class SeriesRead(TypedDict):
     text: str  # all of that as a sentence
 
 
+# The parts of the answer to a request to connect.
+
+
+class ScreenResult(TypedDict):
+    screen: str  # such as "voltage_change"
+    result: str  # "pass", "fail", "review" or "not assessed"
+    value: float | None  # in the screen's unit: pu, kW, or a share
+    limit: float | None
+    place: str  # a node, bus or element
+    text: str  # what was found, or what is needed, as a sentence
+
+
+class RemedyTried(TypedDict):
+    remedy: str  # a built-in one, an upgrade's name, or two of those joined by " + "
+    passes: bool
+    kw: float  # the plan's nameplate with it
+    energy_lost_mwh: float  # a year, against the plan as it was asked for
+    cost: float  # of its upgrades
+    energy_lost_value: float | None  # the present value of that energy, if the study has a price
+    change: str  # what it is, in words
+    keys: dict[str, dict[str, object]]  # that give it, by resource
+    plan: list[Plant]
+    upgrades: list[str]
+    text: str  # why it does not pass; empty if it does
+
+
 # The parts of a comparison. Each error is the other tool's value less OpenDSS's.
 
 
@@ -368,7 +405,7 @@ class Summary(TypedDict):
     """What every result has."""
 
     format: int  # the version of this form
-    job: str  # "run", "evaluate", "simulate", "hosting", "compare", "scenarios", "sites" or "batch"
+    job: str  # "run", "evaluate", "simulate", "connect", "hosting", "compare" or a table's job
     answer: str  # the result in a sentence or two
     warnings: list[str]  # what could mislead, each with its remedy
 
@@ -395,6 +432,7 @@ class PlanSummary(StudySummary):
 
     headline: NotRequired[str]  # the answer's first sentence, with the verdict
     plan: list[Plant]
+    upgrades: NotRequired[list[str]]  # the names of those that were built with it
     with_plan: PlanFigures
     states: PlanStates
     limits: Findings
@@ -407,9 +445,19 @@ class PlanSummary(StudySummary):
     incomplete: NotRequired[bool]  # a controller stopped the simulation early
 
 
+class ConnectionSummary(PlanSummary):
+    """From connect. All that a plan's result has is of the plan as it was asked for."""
+
+    passed: bool  # no screen fails
+    screens: list[ScreenResult]
+    remedies: list[RemedyTried]  # none unless a screen fails
+    pairs_tried: int  # of remedies; only those that pass are listed
+
+
 class HostingSummary(StudySummary):
     """From hosting. The capacities are in its table."""
 
+    also: NotRequired[list[str]]  # "by_criterion" and "by_hour", if they were asked for
     states: HostingStates
     search: Effort
 

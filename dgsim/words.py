@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from dgsim.schema import Finding, Plant, Summary
+from dgsim.schema import Finding, PlanSummary, Plant, ScreenResult, Summary
 
 _LIMITS = {
     "vmin_pu": "low voltage",
@@ -25,6 +25,48 @@ _LIMITS = {
     "max_share": "the share of the peak load allowed",
     "share": "the share of the peak load required",
 }
+
+
+SCREENS = {
+    "voltage": "Voltage",
+    "loading": "Loading",
+    "voltage_change": "Voltage change on a trip",
+    "reverse_flow": "Reverse flow",
+    "peak_load_share": "Share of peak load",
+    "minimum_load": "Share of minimum load",
+    "fault_contribution": "Share of fault current",
+    "interrupting_rating": "Interrupting rating",
+    "regulator_movement": "Regulator movement",
+    "tap_operations": "Tap operations",
+}
+
+
+def screen_words(screen: str) -> str:
+    """Name a screen, or another limit of the study that stands among them."""
+    return SCREENS.get(screen) or sentence(limit_words(screen))[:-1]
+
+
+def screen_place(screen: ScreenResult) -> str:
+    """Say where a screen's value was found."""
+    if screen["screen"] in ("reverse_flow", "fault_contribution") and screen["place"]:
+        return f"bus {screen['place']}"
+    return place_words("_pu" * screen["screen"].startswith("voltage"), screen["place"])
+
+
+def screen_figure(screen: ScreenResult, figure: float | None) -> str:
+    """Write a screen's value or limit with its unit; nothing if it has none."""
+    name = screen["screen"]
+    if figure is None:
+        return ""
+    if name == "voltage":
+        return f"{figure:.{digits_to_tell(screen['value'] or 0, screen['limit'] or 0, 4)}f} pu"
+    if name == "reverse_flow" and "hours a day" in screen["text"]:
+        return f"{figure:.3g} h a day"
+    if name == "reverse_flow" or name.endswith(("_kw", ".share", ".max_share")):
+        return f"{kw_words(figure)} kW"
+    if name in SCREENS or name == "max_penetration":
+        return f"{figure:,.{digits_to_tell(100 * (screen['value'] or 0), 100 * (screen['limit'] or 0), 1)}%}"
+    return f"{figure:.5g}"
 
 
 def limit_words(key: str) -> str:
@@ -54,9 +96,20 @@ def plan_words(plan: Sequence[Plant]) -> str:
     return listed([f"{kw_words(p['kw'])} kW of {p['resource']} at bus {p['bus']}" for p in plan]) or "no new generation"
 
 
+def built_words(summary: PlanSummary) -> str:
+    """Say what a result's plan builds, with its upgrades."""
+    names = [f'"{name}"' for name in summary.get("upgrades", ())]
+    return plan_words(summary["plan"]) + f", and the upgrade{'s' * (len(names) > 1)} {listed(names)}" * bool(names)
+
+
 def listed(parts: Sequence[str]) -> str:
     """Write "a, b and c"."""
     return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+
+
+def sentence(clause: str) -> str:
+    """Make a sentence of a clause."""
+    return f"{clause[0].upper()}{clause[1:]}."
 
 
 def counted(count: int, one: str, several: str = "") -> str:

@@ -36,6 +36,7 @@ from dgsim.engine.workers import process
 from dgsim.engine.workers.pool import Pool
 from dgsim.errors import EngineError, InputError
 from dgsim.inputs.dss.script import Script
+from dgsim.inputs.study.connection import Upgrade
 from dgsim.inputs.study.study import Study, problem
 from dgsim.progress import Progress, silent
 from dgsim.states.build import Timeline, build_states
@@ -93,9 +94,33 @@ class Case:
         study = self.study.replace(**sections)
         return replace(self, study=study, solver=replace(self.solver, devices=devices_of(study.resource)))
 
+    def over(self, states: States) -> Case:
+        """Return the case with other states, each solved on its own, and so with a base case of its own."""
+        solver = replace(self.solver.apart(), states=states)
+        return replace(self, solver=solver, selection=replace(self.selection, states=states), _bases={})
+
     def unswitched(self) -> Case:
         """Return the case in which every plant gives all that it can."""
         return self.variant(resource=[each.model_copy(update={"switching": "none"}) for each in self.study.resource])
+
+    @property
+    def upgrades(self) -> tuple[Upgrade, ...]:
+        """What is built with every plan. Only an `assess.upgrades.Upgraded` has any."""
+        return ()
+
+    @property
+    def original(self) -> Case:
+        """The case with no upgrades, whose solver gives the base case."""
+        return self
+
+    def at_own_points(self, pu: Floats) -> Floats:
+        """Return the voltages of the `original` feeder at this one's points."""
+        return pu
+
+    @property
+    def unplanned(self) -> Outcome:
+        """The feeder with any upgrades, but no plant."""
+        return self.base
 
     @property
     def network(self) -> Network:
@@ -226,7 +251,7 @@ class Case:
     def assess(self, plan: Plan, controller: Controller | None = None, stage: str = "Solving the plan") -> Outcome:
         """Solve a plan over the states behind the reported figures."""
         if not plan and controller is None:
-            return self.base
+            return self.unplanned
         rules = self.constraints
         return self.solver.solve(plan, rules.bounds, stage=stage, reverse=rules.reverse, controller=controller)
 
@@ -235,7 +260,7 @@ class Case:
 
         Where they carry over, that is where the base case has them: the plan is switched on in each state.
         """
-        return self.base.sweep.positions[states] if self.solver.carries_controls else None
+        return self.unplanned.sweep.positions[states] if self.solver.carries_controls else None
 
     def try_states(self, plan: Plan, bounds: Bounds, states: Ints, peaks: bool = False) -> Sweep:
         """Solve a plan in some states alone. Where the controls carry over, that only comes near `assess`."""

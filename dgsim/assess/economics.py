@@ -38,14 +38,19 @@ def lifetime_cost_per_kw(section: EconomicsSection, devices: Sequence[Device]) -
 
 
 def appraise(
-    section: EconomicsSection, devices: Sequence[Device], plan: Plan, states: States, saved_kw: Mapping[str, Floats]
+    section: EconomicsSection,
+    devices: Sequence[Device],
+    plan: Plan,
+    states: States,
+    saved_kw: Mapping[str, Floats],
+    upgrades: float,
 ) -> tuple[dict[str, Any], dict[str, Floats]]:
     """Return the present values, and the cash flow's columns from year 0.
 
-    `saved_kw` splits the kW no longer bought in each state into named parts.
+    `saved_kw` splits the kW no longer bought in each state into named parts. `upgrades` is the investment in those.
     """
     escalation, discount = _factors(section)
-    investment = sum(devices[p.resource].capex_per_kw * p.kw for p in plan)
+    investment = upgrades + sum(devices[p.resource].capex_per_kw * p.kw for p in plan)
     om = sum(devices[p.resource].om_per_kw_year * p.kw for p in plan) * escalation
     flows = {}
     for name, kw in saved_kw.items():

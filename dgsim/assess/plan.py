@@ -11,14 +11,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dgsim.arrays import Complexes, Floats
-from dgsim.engine.devices import Device, Hookup, kvar_per_kw
+from dgsim.engine.devices import Device, Element, Generator, Hookup, kvar_per_kw
+from dgsim.engine.figures import Sweep
+from dgsim.engine.inverter import Inverter
 from dgsim.engine.network import Connection, Network
 from dgsim.engine.sweep import Batch
 from dgsim.errors import InputError, suggest
 from dgsim.states.table import States
 
 if TYPE_CHECKING:
-    from dgsim.inputs.study.sections import Resource
+    from dgsim.inputs.study.resource import Resource
     from dgsim.inputs.tables.profiles import PlanRow
 
 
@@ -50,6 +52,7 @@ def devices_of(resources: Sequence[Resource]) -> tuple[Device, ...]:
     return tuple(
         Device(
             resource.name,
+            _element_of(resource),
             unit_kw=resource.unit_kw,
             capex_per_kw=resource.capex_per_kw,
             om_per_kw_year=resource.om_per_kw_year,
@@ -57,9 +60,19 @@ def devices_of(resources: Sequence[Resource]) -> tuple[Device, ...]:
             efficiency=resource.efficiency,
             switching=resource.switching,
             per_level=resource.dispatch == "per-level",
+            kva_per_kw=resource.kva_per_kw or math.inf,
+            export_limit_kw=resource.export_limit_kw,
         )
         for resource in resources
     )
+
+
+def _element_of(resource: Resource) -> Element:
+    volt_var, volt_watt = resource.curves
+    if not volt_var and not volt_watt:
+        return Generator()
+    kva_per_kw = resource.kva_per_kw or 1 / abs(resource.power_factor)
+    return Inverter(resource.name, volt_var, volt_watt, kva_per_kw, resource.efficiency)
 
 
 def available_kw(plan: Plan, states: States) -> Floats:
@@ -71,9 +84,30 @@ def available_kw(plan: Plan, states: States) -> Floats:
     return table
 
 
-def hookups_of(plan: Plan, devices: Sequence[Device]) -> tuple[tuple[Hookup, ...], Floats]:
-    """Return what the engine installs for a plan, and the (plants, hookups) matrix that sums plants onto those."""
-    each = [Hookup(devices[plant.resource].element, plant.site) for plant in plan]
+def offered_kw(plan: Plan, devices: Sequence[Device], states: States) -> Floats:
+    """Return what each plant sets out to give: what is available, within its rating and its export limit."""
+    table = available_kw(plan, states)
+    for i, plant in enumerate(plan):
+        device = devices[plant.resource]
+        if device.export_limit_kw or device.kva_per_kw < math.inf:
+            table[:, i] = device.offered(plant.kw, table[:, i], device.limit_kw(states.hour))
+    return table
+
+
+def delivered_power(plan: Plan, devices: Sequence[Device], asked: Complexes, solved: Sweep) -> Complexes:
+    """Return each plant's kW + j kvar in a sweep: what it was `asked`, unless its inverter's curves moved that."""
+    if not solved.delivered.size:
+        return asked
+    at_hookup = solved.delivered[:, hookups_of(plan, devices)[1].argmax(axis=1)] * solved.solved[:, None]
+    return np.where([devices[plant.resource].follows_curves for plant in plan], at_hookup, asked)
+
+
+def hookups_of(plan: Plan, devices: Sequence[Device], *, fixed: bool = False) -> tuple[tuple[Hookup, ...], Floats]:
+    """Return what the engine installs for a plan, and the (plants, hookups) matrix that sums plants onto those.
+
+    If they are `fixed`, inverters give what they are asked, as for a state whose solution is known.
+    """
+    each = [devices[plant.resource].hookup(plant.site, 0 if fixed else plant.kw) for plant in plan]
     hookups = tuple(dict.fromkeys(each))
     onto = np.array([[own == hookup for hookup in hookups] for own in each], dtype=np.float64)
     return hookups, onto.reshape(len(plan), len(hookups))
@@ -88,9 +122,9 @@ def power_of(plan: Plan, devices: Sequence[Device], kw: Floats) -> Complexes:
 
 
 def batch_of(plan: Plan, devices: Sequence[Device], states: States, kw: Floats | None = None) -> Batch:
-    """Return the engine's work for a plan, running at `kw` or else at all that is available."""
+    """Return the engine's work for a plan, running at `kw` or else at all that it offers."""
     hookups, onto = hookups_of(plan, devices)
-    power = power_of(plan, devices, available_kw(plan, states) if kw is None else kw)
+    power = power_of(plan, devices, offered_kw(plan, devices, states) if kw is None else kw)
     return Batch(hookups, states.conditions(), power @ onto, states.hours)
 
 
@@ -104,7 +138,7 @@ def element_names(plan: Plan, devices: Sequence[Device], taken: Collection[str])
             number += 1
             name = f"{stem}_{number}"
         names.append(name)
-    return [f"{devices[plant.resource].element.kind}.{name}" for plant, name in zip(plan, names, strict=True)]
+    return [f"{devices[plant.resource].element.script_kind}.{name}" for plant, name in zip(plan, names, strict=True)]
 
 
 def plan_from_rows(

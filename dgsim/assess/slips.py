@@ -29,8 +29,10 @@ def likely_slips(study: Study, job: str) -> Iterator[str]:
     for key, share in shares.items():
         if share is not None and share > _MOST_SHARE:
             yield f"{key} = {share:g} means {share:g} times the peak load. For {share:g}%, write {share / 100:g}."
-    if job != "hosting" and (unused := [f"hosting.{key}" for key, value in study.hosting if value is not None]):
+    if job not in ("hosting", "connect") and (
+        unused := [f"hosting.{key}" for key, value in study.hosting if value is not None]
+    ):
         yield (
             f"{' and '.join(unused)} {'was' if len(unused) == 1 else 'were'} not checked, as only dgsim hosting "
-            "applies the keys under [hosting]. Run that too; here, limits.max_reverse_hours limits reverse flow."
+            "and dgsim connect apply the keys under [hosting]. Here, limits.max_reverse_hours limits reverse flow."
         )

@@ -11,7 +11,7 @@ import numpy as np
 
 from dgsim.arrays import Complexes, Floats, Ints
 from dgsim.assess.constraints.bounds import Bounds
-from dgsim.assess.plan import Plan, available_kw, batch_of, element_names, hookups_of, power_of
+from dgsim.assess.plan import Plan, batch_of, delivered_power, element_names, hookups_of, offered_kw, power_of
 from dgsim.engine.devices import Device, Hookup
 from dgsim.engine.feeder import Conditions
 from dgsim.engine.figures import METRICS, Sweep
@@ -125,7 +125,8 @@ class Solver:
         batch, bounds = replace(batch_of(plan, self.devices, table), start=start), self.for_plan(plan, bounds)
         bounds, tour = (bounds, self.tour) if states is None else (bounds.take(states), None)
         solved = sweep(self.pool, self.network, batch, bounds, report, peaks=peaks, tour=tour)
-        return Outcome(plan, solved, power_of(plan, self.devices, available_kw(plan, table)))
+        asked = power_of(plan, self.devices, offered_kw(plan, self.devices, table))
+        return Outcome(plan, solved, delivered_power(plan, self.devices, asked, solved))
 
     def solve_each(self, plans: Sequence[Plan], bounds: Bounds, reverse: ReverseHours) -> Iterator[Sweep]:
         """Solve many plans in every state, keeping nothing by constraint."""
@@ -160,7 +161,7 @@ class Solver:
 
     def revisit(self, plan: Plan, state: int, power: Complexes, position: Floats | None) -> Snapshot | None:
         """Solve a state in full, with each plant's power and the controls as a sweep had them; None if it fails."""
-        hookups, onto = hookups_of(plan, self.devices)
+        hookups, onto = hookups_of(plan, self.devices, fixed=True)
         conditions = Conditions(*self.states.take(slice(state, state + 1)).conditions()[0].tolist())
         try:
             return self.pool.call(snapshot, conditions, hookups, (power @ onto).tolist(), False, position)
@@ -176,8 +177,8 @@ class Solver:
         return self.pool.call(recheck, hookups, states)
 
     def check_delivery(self, plan: Plan, solved: Snapshot) -> None:
-        """Raise EngineError unless each element gave the rated output that was asked of it."""
-        for hookup, wanted, given in zip(*self._rated(plan), solved.delivered, strict=True):
+        """Raise EngineError unless each element gave the power that it was set to."""
+        for hookup, wanted, given in zip(self._rated(plan)[0], solved.set_to, solved.delivered, strict=True):
             if abs(given - wanted) > 1e-3 * abs(wanted) + 1e-3:
                 raise EngineError(
                     f"The generator at bus {hookup.site.label} gives {given.real:,.1f} kW when asked for "
@@ -188,6 +189,10 @@ class Solver:
         hookups, onto = hookups_of(plan, self.devices)
         rated = np.array([self.devices[plant.resource].rated_power(plant.kw) for plant in plan], dtype=np.complex128)
         return hookups, (rated @ onto).tolist()
+
+    def ask(self, task: Callable[..., T], *arguments: object) -> T:
+        """Run one task beside the engine."""
+        return self.pool.call(task, *arguments)
 
     def run_tasks(self, task: Callable[..., T], jobs: Sequence[Job], stage: str) -> list[T]:
         """Run tasks beside the engine, and return their values in order."""

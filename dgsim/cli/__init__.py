@@ -36,6 +36,10 @@ Workers = Annotated[
     int | None, typer.Option(metavar="N", help="The most local processes. Default: the cores, up to 8.")
 ]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Solve on this Dask cluster.")]
+PlanFile = Annotated[Path, typer.Option(metavar="PLAN.csv", help="A table of bus, resource and kw.")]
+Upgrades = Annotated[
+    list[str] | None, typer.Option("--upgrade", metavar="NAME", help="Build this [[upgrade]] too. Repeat it for more.")
+]
 Resume = Annotated[bool, typer.Option("--resume", help="Continue a run that was stopped.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead.")]
 
@@ -125,6 +129,7 @@ def demo(out: Out = None) -> None:
 @app.command()
 def run(
     study: StudyFile,
+    upgrades: Upgrades = None,
     out: Out = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -135,6 +140,7 @@ def run(
     with _working(resumable=True) as progress:
         result = dgsim.run(
             _ready(study, folder),
+            upgrades=upgrades or (),
             out=folder,
             resume=resume,
             workers=workers,
@@ -147,7 +153,8 @@ def run(
 @app.command()
 def evaluate(
     study: StudyFile,
-    plan: Annotated[Path, typer.Option(metavar="PLAN.csv", help="A table of bus, resource and kw.")],
+    plan: PlanFile,
+    upgrades: Upgrades = None,
     out: Out = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -155,14 +162,37 @@ def evaluate(
     """Solve a given plan over the study's states."""
     folder = _folder(out, study, "evaluate")
     with _working() as progress:
-        result = dgsim.evaluate(_ready(study, folder), plan, workers=workers, scheduler=scheduler, progress=progress)
+        result = dgsim.evaluate(
+            _ready(study, folder),
+            plan,
+            upgrades=upgrades or (),
+            workers=workers,
+            scheduler=scheduler,
+            progress=progress,
+        )
         result.save(folder)
     _finish(result, folder, result.feasible)
 
 
 @app.command()
+def connect(
+    study: StudyFile, plan: PlanFile, out: Out = None, workers: Workers = None, scheduler: Scheduler = None
+) -> None:
+    """Say whether a plant may connect, and if not, what would let it."""
+    folder = _folder(out, study, "connect")
+    with _working() as progress:
+        result = dgsim.connect(_ready(study, folder), plan, workers=workers, scheduler=scheduler, progress=progress)
+        result.save(folder)
+    _finish(result, folder, result.passed)
+
+
+@app.command()
 def hosting(
     study: StudyFile,
+    by_criterion: Annotated[bool, typer.Option("--by-criterion", help="Add a column for each criterion.")] = False,
+    by_hour: Annotated[
+        bool, typer.Option("--by-hour", help="Also find it by month and hour, and what a larger plant would lose.")
+    ] = False,
     out: Out = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -173,6 +203,8 @@ def hosting(
     with _working(resumable=True) as progress:
         result = dgsim.hosting(
             _ready(study, folder),
+            by_criterion=by_criterion,
+            by_hour=by_hour,
             out=folder,
             resume=resume,
             workers=workers,

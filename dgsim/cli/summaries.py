@@ -9,12 +9,23 @@ import dgsim
 from dgsim.cli.terminal import say, show_table, warn
 from dgsim.report import labels
 from dgsim.schema import Economics, FigureKey, ModelCheck, PlanSummary, Search, StudySummary, WeatherCheck
-from dgsim.words import bound_words, breach_words, headline_of, kw_down, limit_words, place_words, plan_words
+from dgsim.words import (
+    bound_words,
+    breach_words,
+    headline_of,
+    kw_down,
+    limit_words,
+    place_words,
+    plan_words,
+    screen_figure,
+    screen_place,
+    screen_words,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from dgsim.results.result import HostingResult, PlanResult, Result, TableResult
+    from dgsim.results.result import ConnectionResult, HostingResult, PlanResult, Result, TableResult
 
 _MAX_ROWS, _MAX_STUDIES = 20, 200
 _BEFORE_AND_AFTER: tuple[FigureKey, ...] = (
@@ -104,6 +115,37 @@ def show_plan(result: PlanResult) -> None:
         _show_search(search)
 
 
+def show_connection(result: ConnectionResult) -> None:
+    """Print the screens, what was found by those that do not pass, and the remedies."""
+    screens, remedies = result.summary["screens"], result.summary["remedies"]
+    rows = [
+        (
+            screen_words(each["screen"]),
+            each["result"],
+            screen_figure(each, each["value"]),
+            screen_figure(each, each["limit"]),
+            screen_place(each),
+        )
+        for each in screens
+    ]
+    show_table(("Screen", "Result", "Value", "Limit", "Where"), rows)
+    for number, each in enumerate(screen for screen in screens if screen["result"] != "pass"):
+        say("\n" * (not number) + f"  {screen_words(each['screen'])} ({each['result']}): {each['text']}")
+    if remedies:
+        tried = [
+            (
+                each["change"],
+                "yes" if each["passes"] else "no",
+                kw_down(each["kw"]),
+                f"{each['energy_lost_mwh']:,.1f}",
+                f"{each['cost']:,.0f}",
+            )
+            for each in remedies
+        ]
+        show_table(("Remedy", "Passes", "kW", "MWh lost a year", "Cost"), tried)
+    _show_readings(result.summary)
+
+
 def show_hosting(result: HostingResult) -> None:
     """Print the capacities, the smallest first if there are many."""
     table = result.hosting if len(result.hosting) <= _MAX_ROWS else result.hosting.sort_values("kw", kind="stable")
@@ -134,7 +176,9 @@ def show_studies(result: TableResult) -> None:
 def show(result: Result) -> None:
     """Print the result of any job that takes a study, its answer first."""
     say(result.answer)
-    if isinstance(result, dgsim.PlanResult):
+    if isinstance(result, dgsim.ConnectionResult):
+        show_connection(result)
+    elif isinstance(result, dgsim.PlanResult):
         show_plan(result)
     elif isinstance(result, dgsim.HostingResult):
         show_hosting(result)

@@ -1,6 +1,6 @@
 """What a plan builds. A `Device` is a kind of plant, and its `Element` is how OpenDSS models it.
 
-The engine and plan.dss both take a plant's text from its element, so they cannot differ.
+The engine and plan.dss both take a plant's text from its element.
 """
 
 from __future__ import annotations
@@ -12,20 +12,31 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from dgsim.arrays import Complexes, Floats
+from dgsim.arrays import Complexes, Floats, Ints
 from dgsim.engine.loader import Dss
 from dgsim.engine.network import Connection
+from dgsim.inputs.dss.syntax import quote
 
 
 @dataclass(frozen=True)
 class Element(ABC):
     """A class of OpenDSS element, with its settings. Plants with equal elements at one site share one in the engine."""
 
-    kind: ClassVar[str]  # OpenDSS's name for the class
+    kind: ClassVar[str]  # OpenDSS's name for its class in the engine
+    script_kind: ClassVar[str]  # and in plan.dss
 
     @abstractmethod
     def properties(self, site: Connection, power: complex) -> str:
         """Return its OpenDSS text, name and bus apart, when it gives `power` in kW + j kvar."""
+
+    def script(self, name: str, site: Connection, kw: float, power: complex) -> list[str]:
+        """Return the lines of plan.dss for a plant of some nameplate, which gives `power` unless its controls act."""
+        return [f"New {name} bus1={quote(site.terminal())} {self.properties(site, power)}"]
+
+    @staticmethod
+    def wiring(site: Connection) -> str:
+        """Return the text that fits any element to a site."""
+        return f"phases={site.phases} conn={'delta' if site.delta else 'wye'} kv={site.kv:.6g}"
 
     @abstractmethod
     def count(self, dss: Dss) -> int:
@@ -44,13 +55,11 @@ class Element(ABC):
 class Generator(Element):
     """A Generator that delivers exactly what is asked of it, at any voltage that a feeder can have."""
 
-    kind = "Generator"
+    kind = script_kind = "Generator"
 
     def properties(self, site: Connection, power: complex) -> str:
-        return (
-            f"phases={site.phases} conn={'delta' if site.delta else 'wye'} kv={site.kv:.6g} "
-            f"model=1 status=fixed vminpu=0.5 vmaxpu=1.5 kw={power.real:.10g} kvar={power.imag:.10g}"
-        )
+        fixed = "model=1 status=fixed vminpu=0.5 vmaxpu=1.5"
+        return f"{self.wiring(site)} {fixed} kw={power.real:.10g} kvar={power.imag:.10g}"
 
     def count(self, dss: Dss) -> int:
         return int(dss.Generators.Count())
@@ -70,6 +79,7 @@ class Hookup(NamedTuple):
 
     element: Element
     site: Connection
+    kw: float = 0.0  # the nameplate of an inverter that follows its curves; with 0 it gives what it is asked
 
 
 @dataclass(frozen=True)
@@ -85,6 +95,32 @@ class Device:
     efficiency: float = 1.0
     switching: str = "none"  # or "farm", or "unit"
     per_level: bool = False  # its output is chosen for each load level
+    kva_per_kw: float = math.inf  # the inverter's rating, if the study gives one
+    export_limit_kw: tuple[float, ...] = ()  # one value, or one for each hour of the day
+
+    @property
+    def follows_curves(self) -> bool:
+        """Whether what it gives depends on its voltage."""
+        return self.element.script_kind != self.element.kind
+
+    @property
+    def rating_per_kw(self) -> float:
+        """Its kVA per kW of nameplate."""
+        return self.kva_per_kw if self.kva_per_kw < math.inf else math.hypot(1, self.kvar_per_kw)
+
+    def limit_kw(self, hour: Ints) -> Floats:
+        """Return the most that a plant may export in some hours of the day or year."""
+        limits = np.array(self.export_limit_kw or (math.inf,))
+        return np.asarray(limits[hour % len(limits)])
+
+    def offered(self, kw: float, available: Floats, limit_kw: Floats) -> Floats:
+        """Return the kW that a plant of some nameplate sets out to give: what its rating and export limit let by."""
+        within_rating = kw * self.kva_per_kw / math.hypot(1, self.kvar_per_kw) if kw else 0.0
+        return np.minimum(available, np.minimum(limit_kw, within_rating))
+
+    def hookup(self, site: Connection, kw: float) -> Hookup:
+        """Return what the engine installs for a plant."""
+        return Hookup(self.element, site, kw * self.follows_curves)
 
     @property
     def switched(self) -> bool:
@@ -96,8 +132,9 @@ class Device:
         return np.asarray(kw * complex(1, self.kvar_per_kw))
 
     def rated_power(self, kw: float) -> complex:
-        """Return the kW + j kvar that a plant of some size delivers at its rated output."""
-        return kw * self.efficiency * complex(1, self.kvar_per_kw)
+        """Return the kW + j kvar that a plant of some size sets out to give at its rated output."""
+        most = np.array(max(self.export_limit_kw, default=math.inf))
+        return float(self.offered(kw, np.array(kw * self.efficiency), most)) * complex(1, self.kvar_per_kw)
 
     def unit_count(self, kw: float) -> int | None:
         """Return how many units make a size, or None if it is no whole number of a single unit."""

@@ -7,6 +7,7 @@ import shutil
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,6 +23,7 @@ from dgsim.engine.network import Solutions
 from dgsim.engine.plants import Plants
 from dgsim.engine.rounds import Hunting, Steer, solve_loosely_first, solve_steered
 from dgsim.engine.runner import run_script
+from dgsim.engine.steering import Steering
 from dgsim.engine.survey import survey
 from dgsim.engine.wiring import trace
 from dgsim.errors import EngineError, InputError
@@ -194,7 +196,8 @@ class Feeder:
         """
         dss = self.dss
         solution = dss.Solution
-        self.plants.set_power(power)
+        steering = self.plants.steering if any(power) else None
+        self.plants.set_power(power if steering is None or near is None else steering.on_curves(power, near))
         solution.LoadMult(self.load_mult * conditions.scale)
         steps = advance or self._dispatches
         if self._sets_level:
@@ -217,10 +220,11 @@ class Feeder:
                 self._spoiled = False
             dss.YMatrix.SystemYChanged(True)
         self._used = True
-        if steps:
+        steers = [*([partial(self._steer_inverters, steering, power)] if steering else ()), *filter(None, [steer])]
+        if steers:
+            status = self._run(lambda: solve_steered(dss, steers, before=advance, steps=steps))
+        elif steps:
             status = self._run(solution.Solve)
-        elif steer is not None:
-            status = self._run(lambda: solve_steered(dss, [steer]))
         else:
             status = self._run((lambda: solve_loosely_first(dss)) if hurried and self._large else solution.SolveSnap)
         if advance and status == SOLVED and self._marks and self._moved:
@@ -229,6 +233,12 @@ class Feeder:
             self._turns |= dict.fromkeys(changed, (self.solves, conditions, power))
             self._marked |= bool(changed)
         return status
+
+    def _steer_inverters(self, steering: Steering, asked: Sequence[complex]) -> bool:
+        if (power := steering.move(asked, self.plants.power, self.volts())) is not None:
+            self.plants.set_power(power)
+            self.dss.YMatrix.LoadsNeedUpdating(True)
+        return power is not None
 
     def solve_frozen(self, power: Sequence[complex]) -> int:
         """Change the generators' output and solve again before any control can act."""

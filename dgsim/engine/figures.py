@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dgsim.arrays import Bools, Floats, Ints
+from dgsim.arrays import Bools, Complexes, Floats, Ints
 from dgsim.engine.feeder import SOLVED
 
 # The columns of Sweep.figures. An objective weighs the first four. LOSS_KVAR is the series loss alone; CIRCUIT_KVAR
@@ -77,6 +77,7 @@ class Sweep:
     figures: Floats  # (states, FIGURES)
     worst_constraint: Ints  # the one nearest to its bound, or furthest past it, in each state
     positions: Floats  # (states, any): the taps and capacitor steps, as `positions.pack` gives them
+    delivered: Complexes  # (states, hookups): kW + j kvar; with no columns unless some inverter follows curves
     outside: Worst  # against the limits as written
     caused: Worst  # against the bounds that forgive what is not the plan's doing
     near: ByState | None = None  # if it was asked for: how far past its limit each constraint is, where it is near
@@ -111,6 +112,7 @@ class Sweep:
             figures=self.figures[states],
             worst_constraint=self.worst_constraint[states],
             positions=self.positions[states],
+            delivered=self.delivered[states],
         )
 
 
@@ -118,14 +120,14 @@ class Joiner:
     """Makes one sweep of those of successive states, holding only one value per constraint meanwhile."""
 
     def __init__(self) -> None:
-        self._by_state: list[tuple[Ints, Floats, Ints, Floats]] = []
+        self._by_state: list[tuple[Ints, Floats, Ints, Floats, Complexes]] = []
         self._near: list[ByState] = []
         self._worst: tuple[Worst, Worst] | None = None
         self._count = 0
 
     def add(self, part: Sweep) -> None:
         """Take the next states."""
-        self._by_state.append((part.status, part.figures, part.worst_constraint, part.positions))
+        self._by_state.append((part.status, part.figures, part.worst_constraint, part.positions, part.delivered))
         self._near += [part.near] if part.near else []
         if self._worst is None:
             self._worst = part.outside, part.caused
@@ -136,9 +138,9 @@ class Joiner:
     def finish(self) -> Sweep:
         """Return all the states."""
         assert self._worst is not None
-        status, figures, worst_constraint, positions = map(np.concatenate, zip(*self._by_state, strict=True))
+        status, figures, worst_constraint, positions, delivered = map(np.concatenate, zip(*self._by_state, strict=True))
         near = ByState.joined(self._near) if self._near else None
-        return Sweep(status, figures, worst_constraint, positions, *self._worst, near)
+        return Sweep(status, figures, worst_constraint, positions, delivered, *self._worst, near)
 
 
 def join(parts: Iterable[Sweep]) -> Sweep:

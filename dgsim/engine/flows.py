@@ -55,7 +55,7 @@ class Flows:
         return flows
 
     def read(self) -> list[Floats]:
-        """Return the currents of the elements that change, and the loss of odd ones, from the solution that the engine holds."""
+        """Return, of the engine's present solution, the currents of elements that change and the loss of odd ones."""
         found = []
         for name in self._changing:
             self._dss.Circuit.SetActiveElement(name)

@@ -43,8 +43,11 @@ class Gate:
         self._chosen = ""  # by Set class=, which the engine does not report
         self.kind = ""  # the class of the element that the last command made or changed
 
-    def allow(self, command: str, *, strict: bool = False) -> str:
-        """Return a command as it may be run, or raise InputError. If `strict`, what it names must exist."""
+    def allow(self, command: str, *, strict: bool = False, upgrade: bool = False) -> str:
+        """Return a command as it may be run, or raise InputError.
+
+        If `strict`, what it names must exist. In an `upgrade`, a pattern must match something too.
+        """
         head, *target = tokens(command, 2)
         self.kind = ""
         if head.name:
@@ -64,6 +67,8 @@ class Gate:
         if not target or not "object".startswith(target[0].name):
             raise InputError(f"{head.value} names no element. Start with its class and name, as in Line.main.")
         element = self._with_class(target[0].value)
+        if upgrade and head.value == "batchedit":
+            self._refuse_no_match(element)
         return self._with_properties(f"{head.value} {quote(element)}", command[target[0].end :])
 
     def _shorthand(self, command: str, head: Token) -> str:
@@ -112,7 +117,14 @@ class Gate:
             dss.ActiveClass.Name(name)
             if dss.ActiveClass.Name().lower() == name or name in map(str.lower, names_of(dss, kind)):
                 return
-        raise InputError(f"{element} is not in the model. Check its name.")
+        hint = suggest(name, names_of(dss, kind)) or " Check its name."
+        raise InputError(f"{element} is not in the model.{hint}")
+
+    def _refuse_no_match(self, pattern: str) -> None:
+        kind, _, names = pattern.partition(".")
+        with contextlib.suppress(re.error):  # then the engine's own reading of it decides
+            if not any(re.search(names, name, re.IGNORECASE) for name in names_of(self._dss, kind)):
+                raise InputError(f"{pattern} matches no element of the model. Check the pattern.")
 
     def _refuse_odd_names(self) -> None:
         dss = self._dss

@@ -50,14 +50,14 @@ def influence(feeder: Feeder) -> Influence:
     regulated = [fed[f"transformer.{regulator.transformer}"] for regulator in feeder.controls.regulators]
     own = np.zeros(len(parent))
     for regulator, bus in zip(feeder.controls.regulators, regulated, strict=True):
-        own[bus] = max(own[bus], regulator.step, _dead_band_pu(feeder.dss, regulator))
+        own[bus] = max(own[bus], regulator.step, dead_band_pu(feeder.dss, regulator))
     band = np.array([own[paths(bus)].max() for bus in range(len(parent))]) if own.any() else own
     mesh_above, mesh = _meshes(feeder, parent)
     band_pu = np.maximum(band[network.point_bus], _capacitor_steps_pu(feeder))
     return Influence(band_pu, tuple(regulated), parent, mesh_above, mesh[network.rated])
 
 
-def _dead_band_pu(dss: Dss, regulator: Regulator) -> float:
+def dead_band_pu(dss: Dss, regulator: Regulator) -> float:
     control, windings = dss.RegControls, dss.Transformers
     control.Name(regulator.control)
     band_v = max(control.ForwardBand(), control.ReverseBand() * control.IsReversible()) * control.PTRatio()

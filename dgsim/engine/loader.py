@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import sys
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, Literal
 
 from dgsim.inputs.dss.script import Script
@@ -80,6 +80,12 @@ def new_context() -> Dss:
     for allow in (dss.Basic.AllowDOScmd, dss.Basic.AllowEditor, dss.Basic.AllowForms):
         allow(False)
     return dss
+
+
+@cache
+def spare_context() -> Dss:
+    """Return a second engine, for work that must leave the first alone. Clear it afterwards."""
+    return new_context()
 
 
 def error_number(error: Exception) -> int | None:

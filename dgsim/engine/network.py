@@ -57,6 +57,11 @@ class Connection:
     kv: float
     pairs: tuple[tuple[int, int], ...]  # places in the solution of each phase's two ends
 
+    @property
+    def phase_volts(self) -> float:
+        """The rated voltage across each of its phases."""
+        return 1000 * self.kv / (ROOT3 if self.phases > 1 and not self.delta else 1)
+
     def terminal(self) -> str:
         """Return the bus with its nodes, as OpenDSS writes them."""
         return ".".join([self.bus, *map(str, self.nodes)])
@@ -91,6 +96,7 @@ class Network:
     load_kw: float  # served, at nominal voltage, with the script's own LoadMult
     load_kvar: float
     fixed_load_kw: float  # the part that no multiplier moves
+    unserved_kw: float  # on dead nodes
     bus_load_kw: Floats  # by bus, with negative loads counted by their size
     counts: dict[str, int]
     steps: bool  # regulators or switched capacitors move the voltage in steps

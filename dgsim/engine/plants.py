@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from dgsim.engine.devices import Element, Hookup
 from dgsim.engine.loader import Dss
 from dgsim.engine.network import Connection
+from dgsim.engine.steering import Steering
 
 Unit = tuple[Element, Connection]  # one element of the circuit, whatever size it stands for
 
@@ -20,10 +21,13 @@ class Plants:
         self._enabled: set[Unit] = set()
         self._units: list[tuple[Element, int]] = []
         self.hookups: tuple[Hookup, ...] = ()
+        self.steering: Steering | None = None
         self.power: list[complex] = []  # kW + j kvar, as each is set
 
     def install(self, hookups: Sequence[Hookup], soon: Iterable[Hookup] = ()) -> bool:
         """Make these the plants that run, with room for some that soon will. Say whether the circuit changed."""
+        # Made anew each time, so that no task depends on what an earlier one left.
+        self.steering = Steering(self._dss, hookups) if any(hookup.kw for hookup in hookups) else None
         if tuple(hookups) == self.hookups:
             return False
         dss, wanted = self._dss, [(hookup.element, hookup.site) for hookup in hookups]

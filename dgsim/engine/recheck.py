@@ -7,7 +7,6 @@ rewinding or reading a state. What it solves is not counted among the run's powe
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +16,7 @@ from dgsim.engine import settings
 from dgsim.engine.controls import solve_commands
 from dgsim.engine.devices import Hookup
 from dgsim.engine.feeder import Conditions, Feeder
-from dgsim.engine.loader import CONTROLS_OFF, SNAPSHOT, Dss, enabled, error_number, new_context
+from dgsim.engine.loader import CONTROLS_OFF, SNAPSHOT, Dss, enabled, error_number, spare_context
 from dgsim.engine.positions import holding_commands
 from dgsim.engine.survey import some
 from dgsim.inputs.dss.syntax import quote
@@ -41,7 +40,7 @@ class State(NamedTuple):
 
 def recheck(feeder: Feeder, hookups: Sequence[Hookup], states: Sequence[State]) -> list[str]:
     """Return each difference from a freshly loaded model, in words. This is a task."""
-    dss = _spare_engine()
+    dss = spare_context()
     feeder.script_run.repeat(dss)
     written = _make_up(dss)
     feeder.install(())
@@ -66,11 +65,6 @@ def recheck(feeder: Feeder, hookups: Sequence[Hookup], states: Sequence[State]) 
             found += _differences(feeder, f"At {state.words}", state.figures, expected)
     dss.Text.Command("clear")
     return found
-
-
-@cache
-def _spare_engine() -> Dss:
-    return new_context()
 
 
 def _send(dss: Dss, commands: Sequence[str]) -> None:
@@ -111,7 +105,7 @@ def _state_commands(feeder: Feeder, hookups: Sequence[Hookup], state: State) -> 
     scale, clock, sun_kw_m2 = state.conditions
     commands = [
         f"New {element.kind}.dgsim_check_{i} bus1={quote(site.terminal())} {element.properties(site, power)}"
-        for i, ((element, site), power) in enumerate(zip(hookups, state.power, strict=True))
+        for i, ((element, site, _), power) in enumerate(zip(hookups, state.power, strict=True))
     ]
     commands += [] if state.position is None else holding_commands(feeder, state.position)
     commands += settings.level_commands(feeder.commands, feeder.load_mult * scale)

@@ -56,6 +56,8 @@ class Recorder:
         self._size = max(1, _BLOCK_NODES // feeder.network.nodes)
         self._status: list[int] = []
         self._positions: list[list[float]] = []
+        self._steered = len(feeder.plants.hookups) if feeder.plants.steering else 0
+        self._delivered: list[list[complex]] = []
         self._flows = Flows.of(feeder)
         self._volts = np.empty((min(self._size, len(hours)), len(feeder.network.volts)), dtype=np.complex128)
         self._currents: list[Floats] = []
@@ -75,6 +77,8 @@ class Recorder:
                 self.position = feeder.controls.position()
                 self._packed = pack(self.position)
         self._positions.append(self._packed)
+        if self._steered:
+            self._delivered.append(feeder.plants.power)
         if len(self._status) >= self._size:
             self._judge()
 
@@ -125,9 +129,10 @@ class Recorder:
                  loading.max(axis=1, initial=0), furthest, past_written, loss.imag]
             )  # fmt: skip
         positions = np.array(self._positions).reshape(len(status), len(self._packed))
-        self._joiner.add(Sweep(status, figures, worst_constraint, positions, outside, caused, near))
+        delivered = np.array(self._delivered, dtype=np.complex128).reshape(len(status), self._steered)
+        self._joiner.add(Sweep(status, figures, worst_constraint, positions, delivered, outside, caused, near))
         self._done += len(status)
-        self._status, self._positions, self._currents, self._solved = [], [], [], []
+        self._status, self._positions, self._currents, self._solved, self._delivered = [], [], [], [], []
 
 
 def _worst(rows: Ints, values: Floats, excess: Floats, states: Ints, hours: Floats) -> Worst:

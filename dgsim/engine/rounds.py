@@ -17,8 +17,28 @@ class Hunting(Exception):
     """The controls never settle."""
 
 
-def solve_steered(dss: Dss, steers: Sequence[Steer]) -> None:
-    """Do what SolveSnap does, but let the steers settle before the model's own controls look at a solution."""
+def solve_steered(dss: Dss, steers: Sequence[Steer], *, before: bool, steps: bool) -> None:
+    """Solve a snapshot, or a step of time if it `steps`, in which the steers act before the model's own controls.
+
+    A step moves the clock on, charges storage and dispatches generators. They settle `before` it, or else after.
+    """
+    solution, rounds = dss.Solution, 0
+    if before:
+        hour = solution.DblHour()
+        solution.DblHour(hour + 1)
+        _settle(dss, steers)
+        rounds = solution.ControlIterations() - 1
+        solution.DblHour(hour)
+    if steps:
+        solution.Solve()
+        rounds += solution.ControlIterations() - 1
+    if not steps or (solution.Converged() and sum(steer() for steer in steers)):
+        _settle(dss, steers)
+        rounds += solution.ControlIterations() - 1
+    solution.ControlIterations(1 + rounds)
+
+
+def _settle(dss: Dss, steers: Sequence[Steer]) -> None:
     solution = dss.Solution
     solution.InitSnap()
     for number in range(1, solution.MaxControlIterations()):

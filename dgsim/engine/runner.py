@@ -88,7 +88,9 @@ class _Runner:
         for index, command in enumerate(script.commands):
             where = script.where(index)
             try:
-                command = self._gate.allow(command, strict=script.origins[index][0] == STUDY_COMMANDS)
+                upgrade = index >= script.first_upgrade
+                strict = upgrade or script.origins[index][0] == STUDY_COMMANDS
+                command = self._gate.allow(command, strict=strict, upgrade=upgrade)
             except InputError as error:
                 if self._gate.kind not in self._bystanders:
                     raise InputError(f"{where}: {error}") from None

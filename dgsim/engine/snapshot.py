@@ -45,7 +45,8 @@ class Snapshot:
     loss_kw: float
     loss_kvar: float
     source_kw: float
-    delivered: list[complex]  # kW + j kvar of each of our generators
+    set_to: list[complex]  # kW + j kvar of each of our generators
+    delivered: list[complex]  # and what OpenDSS says that each gives
     out_of_band: list[tuple[str, float]]  # loads outside their vminpu..vmaxpu, with their kW
     imbalance_kw: float  # the sum of every element's power, which is zero in a true solution
     tripped: bool  # a fuse, recloser, relay or switch operated
@@ -109,6 +110,7 @@ def snapshot(
         feeder.network.voltages_pu(volts),
         feeder.loading(),
         *feeder.totals(),
+        feeder.plants.power,
         feeder.plants.delivered(),
         _out_of_band(feeder, volts),
         float(np.sum(feeder.dss.Circuit.AllElementLosses()[::2])),

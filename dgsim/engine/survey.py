@@ -71,7 +71,7 @@ def survey(dss: Dss, script: Script, wiring: Wiring, volts: Complexes, controls:
     rated = [
         i for i, e in enumerate(wiring.elements) if e.kind in ("line", "transformer", "autotrans") and e.normal_amps > 0
     ]
-    load_kw, load_kvar, fixed_kw, bus_load_kw = _loads(dss, buses, warnings)
+    load_kw, load_kvar, fixed_kw, unserved_kw, bus_load_kw = _loads(dss, buses, warnings)
     dead = [bus.name for i, bus in enumerate(buses) if wiring.zone[i] < 0]
     if dead:
         warnings.append(
@@ -98,6 +98,7 @@ def survey(dss: Dss, script: Script, wiring: Wiring, volts: Complexes, controls:
         load_kw=load_kw,
         load_kvar=load_kvar,
         fixed_load_kw=fixed_kw,
+        unserved_kw=unserved_kw,
         bus_load_kw=bus_load_kw,
         counts={kind: count for kind in _COUNTED if (count := _count(dss, kind))},
         steps=controls.steps,
@@ -262,7 +263,7 @@ def _has_default_rating(dss: Dss, element: Element, stated: set[str]) -> bool:
     return not stated & {element.name.lower(), "line.", f"linecode.{dss.Lines.LineCode().lower()}"}
 
 
-def _loads(dss: Dss, buses: list[Bus], warnings: list[str]) -> tuple[float, float, float, Floats]:
+def _loads(dss: Dss, buses: list[Bus], warnings: list[str]) -> tuple[float, float, float, float, Floats]:
     live = {bus.index[phase] for bus in buses for phase in bus.phases}
     multiplier, year = dss.Solution.LoadMult(), dss.Solution.Year()
     growth = (1 + dss.Solution.PctGrowth() / 100) ** (year - 1) if year else 1
@@ -289,4 +290,4 @@ def _loads(dss: Dss, buses: list[Bus], warnings: list[str]) -> tuple[float, floa
             f"{amount} kW of load is unserved, on dead nodes: {some(unserved)}. It causes no loss, so "
             "the loss reads low. Connect it, or correct its bus and phase."
         )
-    return float(total.real), float(total.imag), float(fixed_kw), by_bus
+    return float(total.real), float(total.imag), float(fixed_kw), float(unserved_kw), by_bus

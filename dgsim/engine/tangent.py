@@ -19,10 +19,12 @@ from dgsim.arrays import Bools, Complexes, Floats, Ints
 from dgsim.engine.algebra import factorise
 from dgsim.engine.feeder import SOLVED, Feeder
 from dgsim.engine.figures import DROP_SQUARED, LOSS_KVAR, LOSS_KW, SOURCE_KW
+from dgsim.engine.inverter import Inverter
 from dgsim.engine.loader import enabled
 from dgsim.engine.network import Connection, Network, Solutions
 from dgsim.engine.sensing import Sensing
 from dgsim.engine.shunts import Shunts, primitive
+from dgsim.engine.steering import Terminals
 from dgsim.engine.survey import system_admittance
 from dgsim.engine.sweep import Batch
 
@@ -38,18 +40,31 @@ _REGULATOR_DROOP = 0.02  # keeps two regulators that hold the same bus solvable
 
 @dataclass(frozen=True)
 class Probes:
-    """Places to inject at: each connection, at each ratio of kvar to kW. Ratio runs fastest."""
+    """Places to inject at: each connection, at each ratio of kvar to kW. Ratio runs fastest.
 
-    ends: Ints  # (phases of all connections, 2)
-    owner: Ints  # the connection of each
+    Where a ratio has an inverter, its curves say what each kW that is offered comes to, at the site's present voltage.
+    """
+
+    terminals: Terminals
     ratios: tuple[float, ...]
+    inverters: tuple[Inverter | None, ...]
 
     @classmethod
-    def at(cls, connections: Sequence[Connection], ratios: Sequence[float]) -> Probes:
+    def at(
+        cls, connections: Sequence[Connection], ratios: Sequence[float], inverters: Sequence[Inverter | None] = ()
+    ) -> Probes:
         """Return the probes of some connections."""
-        ends = [pair for connection in connections for pair in connection.pairs]
-        owner = [i for i, connection in enumerate(connections) for _ in connection.pairs]
-        return cls(np.array(ends, dtype=np.int64), np.array(owner, dtype=np.int64), tuple(ratios))
+        return cls(Terminals(connections), tuple(ratios), tuple(inverters) or (None,) * len(ratios))
+
+    def power(self, volts: Complexes, offered: Floats | None) -> Complexes:
+        """Return (connections, ratios) kW + j kvar per kW, when each ratio is `offered` a share of its nameplate."""
+        measured = self.terminals.pu(volts).tolist()
+        power = np.tile(1 + 1j * np.array(self.ratios), (len(measured), 1))
+        for i, inverter in enumerate(self.inverters):
+            if inverter is not None and offered is not None and (share := float(offered[i])) > 0:
+                asked = share * complex(1, self.ratios[i])
+                power[:, i] = [inverter.gives(1, asked, pu) / share for pu in measured]
+        return power
 
 
 @dataclass(frozen=True)
@@ -124,10 +139,12 @@ class Wanted(NamedTuple):
     watched: Bools  # the tangent
     points: Ints = _NOTHING  # gauged in every state, as places in Tangent.pu
     phases: Ints = _NOTHING  # likewise in Tangent.current
+    offered: Floats | None = None  # (states, the probes' ratios), where those have inverters
 
     def take(self, states: slice) -> Wanted:
         """Return what is wanted of some of the states."""
-        return self._replace(weights=self.weights[states], curved=self.curved[states], watched=self.watched[states])
+        some = self._replace(weights=self.weights[states], curved=self.curved[states], watched=self.watched[states])
+        return some if self.offered is None else some._replace(offered=self.offered[states])
 
 
 def expand(pool: Pool, network: Network, batch: Batch, probes: Probes, wanted: Wanted) -> list[Expansion | None]:
@@ -146,7 +163,8 @@ def _expand(feeder: Feeder, batch: Batch, probes: Probes, wanted: Wanted) -> lis
             found.append(None)
             continue
         loss_kw, loss_kvar, source_kw = feeder.totals()
-        local = Linearised(feeder, probes)
+        offered = None if wanted.offered is None else wanted.offered[state]
+        local = Linearised(feeder, probes, asked=batch.power[state].tolist(), offered=offered)
         tangent, weights, ends = local.tangent, wanted.weights[state], feeder.network.drop_ends
         drop = tangent.pu[ends[:, 0]] - tangent.pu[ends[:, 1]]
         loss_kvar -= float(np.sum(Shunts.of(feeder).kvar(tangent.volts[None])))
@@ -193,9 +211,20 @@ class _Structure:
 
 
 class Linearised:
-    """The solution that the engine now holds, linearised. With `frozen`, taps do not move."""
+    """The solution that the engine now holds, linearised. With `frozen`, taps do not move.
 
-    def __init__(self, feeder: Feeder, probes: Probes, *, frozen: bool = False) -> None:
+    The plan's inverters move along their curves if what they were `asked` is given.
+    """
+
+    def __init__(
+        self,
+        feeder: Feeder,
+        probes: Probes,
+        *,
+        frozen: bool = False,
+        asked: Sequence[complex] = (),
+        offered: Floats | None = None,
+    ) -> None:
         if "structure" not in feeder.cache:
             feeder.cache["structure"] = _Structure(feeder)
         self._shared: _Structure = feeder.cache["structure"]
@@ -219,8 +248,8 @@ class Linearised:
         direction: Any = np.conj(across) / np.maximum(np.abs(across), 1e-9) / network.point_base_v
         d_pu = self._pick(network.point_ends[:, 0], direction) - self._pick(network.point_ends[:, 1], direction)
         self.tangent = Tangent(
-            self._jacobian(feeder, d_current, frozen),
-            self.injection(probes),
+            self._jacobian(feeder, d_current, frozen, asked),
+            self.injection(probes, offered),
             volts,
             network.voltages_pu(volts),
             d_pu.real.tocsr(),
@@ -298,7 +327,7 @@ class Linearised:
             np.add.at(slope, places, -(current + admittance.conj().T @ self._volts[places]) / 1000)
         return np.concatenate([slope[1:].view(np.float64), np.zeros(self._size - 2 * self._network.nodes)])
 
-    def _jacobian(self, feeder: Feeder, d_current: Sparse, frozen: bool) -> Sparse:
+    def _jacobian(self, feeder: Feeder, d_current: Sparse, frozen: bool, asked: Sequence[complex]) -> Sparse:
         shared, voltages = self._shared, 2 * self._network.nodes
         system = system_admittance(feeder.dss).tocoo()
         # Each triplet gives the complex current at a node per unit of one real unknown.
@@ -306,6 +335,7 @@ class Linearised:
             (system.row, 2 * system.col, system.data),
             (system.row, 2 * system.col + 1, 1j * system.data),
             *self._load_slopes(feeder),
+            *(feeder.plants.steering.feedback(asked, self._volts) if feeder.plants.steering and asked else ()),
         ]
         taps = d_current[:, voltages:].tocoo()
         live = shared.places[taps.row] > 0
@@ -349,13 +379,11 @@ class Linearised:
                 parts.append((at[moved] - 1, 2 * by[moved] - offset, -slope[moved]))
         return parts
 
-    def injection(self, probes: Probes) -> Sparse:
+    def injection(self, probes: Probes, offered: Floats | None = None) -> Sparse:
         """Return the map from kW at some probes to the currents at the nodes."""
-        ends, ratios = probes.ends, np.array(probes.ratios)
-        share = 1000 / np.bincount(probes.owner)[probes.owner]
-        across = self._volts[ends[:, 0]] - self._volts[ends[:, 1]]
-        current = np.conj(np.outer(share / np.where(np.abs(across) > 1, across, np.inf), 1 + 1j * ratios))
-        column = probes.owner[:, None] * len(ratios) + np.arange(len(ratios))
+        ends, owner, ratios = probes.terminals.ends.T, probes.terminals.owner, probes.ratios
+        current = probes.terminals.amps_per_kw(self._volts)[:, None] * probes.power(self._volts, offered)[owner].conj()
+        column = owner[:, None] * len(ratios) + np.arange(len(ratios))
         rows, columns, values = [], [], []
         for end, sign in ((0, 1), (1, -1)):
             live = ends[:, end] > 0

@@ -208,5 +208,10 @@ def _generation(
             "The plan's study changed the loads' models or shapes, and here they are as written. To solve "
             "the study's own case, give its check.dss as the model, with no plan."
         )
+    if any(own.get("control", "none") != "none" or own.get("export_limit_kw") for own in settings.values()):
+        notes.append(
+            "The plan's inverter curves and export limits are not applied here. To solve the study's own case, give "
+            "its check.dss as the model, with no plan."
+        )
     sites, onto_sites = hookups_of(plants, devices)
     return sites, (np.array(power, dtype=np.complex128) @ onto_sites).tolist(), notes

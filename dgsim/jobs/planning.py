@@ -19,7 +19,7 @@ from dgsim.assess.solver import Outcome
 from dgsim.errors import ControllerError, InputError
 from dgsim.inputs.study.study import problem
 from dgsim.inputs.tables.profiles import PlanRow, read_plan
-from dgsim.jobs.session import Folder, StudyLike, as_study, opened, resumable
+from dgsim.jobs.session import Folder, Names, StudyLike, as_study, opened, resumable
 from dgsim.progress import Progress
 from dgsim.results import record
 from dgsim.results.plan_result import figures, full_result, quick_result
@@ -38,6 +38,7 @@ def run(
     study: StudyLike,
     *,
     objective: Callable[[PlanResult], float] | None = None,
+    upgrades: Names = (),
     out: Folder = None,
     resume: bool = False,
     workers: int | None = None,
@@ -52,6 +53,8 @@ def run(
         The study, or its TOML file.
     objective : callable, optional
         Your own objective, for `search.method = "optuna"`. It takes a plan's result and returns a number to minimise.
+    upgrades : list of str, optional
+        The names of the study's `[[upgrade]]` tables that are built with the plan. The base case stays without them.
     out : path, optional
         The folder to save the result in. The run's progress is kept there meanwhile.
     resume : bool
@@ -80,7 +83,7 @@ def run(
     study = as_study(study)
     if objective is not None and study.search.method != "optuna":
         raise problem(study, "search.method", 'an objective of your own needs method = "optuna". Set it.')
-    with opened(study, workers, scheduler, progress) as case:
+    with opened(study, workers, scheduler, progress, upgrades) as case:
 
         def users(outcome: Outcome) -> float:
             assert objective is not None
@@ -104,6 +107,7 @@ def evaluate(
     study: StudyLike,
     plan: PlanLike,
     *,
+    upgrades: Names = (),
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
@@ -116,6 +120,8 @@ def evaluate(
         The study, or its TOML file.
     plan : path, DataFrame, list or PlanResult
         A table of `bus`, `resource` and nameplate `kw`, a list of such tuples or mappings, or an earlier result.
+    upgrades : list of str, optional
+        The names of the study's `[[upgrade]]` tables that are built with the plan. The base case stays without them.
     workers : int, optional
         The most local processes to use. The default is the number of cores, up to eight.
     scheduler : str, optional
@@ -137,7 +143,7 @@ def evaluate(
     EngineError
         OpenDSS aborted, or cannot solve the feeder with no new generation.
     """
-    with Evaluator(study, workers=workers, scheduler=scheduler, progress=progress) as evaluator:
+    with Evaluator(study, upgrades=upgrades, workers=workers, scheduler=scheduler, progress=progress) as evaluator:
         return evaluator.evaluate(plan)
 
 
@@ -150,6 +156,8 @@ class Evaluator:
     ----------
     study : Study or path
         The study, or its TOML file.
+    upgrades : list of str, optional
+        The names of the study's `[[upgrade]]` tables that are built with the plan. The base case stays without them.
     workers : int, optional
         The most local processes to use. The default is the number of cores, up to eight.
     scheduler : str, optional
@@ -169,12 +177,13 @@ class Evaluator:
         self,
         study: StudyLike,
         *,
+        upgrades: Names = (),
         workers: int | None = None,
         scheduler: str | None = None,
         progress: Progress | None = None,
     ) -> None:
         self._open = ExitStack()
-        self._case: Case | None = self._open.enter_context(opened(study, workers, scheduler, progress))
+        self._case: Case | None = self._open.enter_context(opened(study, workers, scheduler, progress, upgrades))
 
     def __enter__(self) -> Self:
         return self
@@ -186,7 +195,7 @@ class Evaluator:
     def evaluate(self, plan: PlanLike) -> PlanResult:
         """Return a plan's whole result, as `dgsim.evaluate` does."""
         case, outcome = self._solve(plan)
-        return full_result(case, outcome, "evaluate", inputs=_hashes(plan))
+        return full_result(case, outcome, "evaluate", inputs=plan_hashes(plan))
 
     def figures(self, plan: PlanLike) -> dict[str, Any]:
         """Return only a plan's yearly figures, such as `loss_mwh`, and whether it is `feasible`."""
@@ -204,6 +213,7 @@ def simulate(
     plan: PlanLike,
     controller: Controller | None = None,
     *,
+    upgrades: Names = (),
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
@@ -218,6 +228,8 @@ def simulate(
         A table of `bus`, `resource` and nameplate `kw`, a list of such tuples or mappings, or an earlier result.
     controller : callable, optional
         Called each hour with a `Step`. It returns a mapping from plan element to kW, `(kW, kvar)` or a `Setting`.
+    upgrades : list of str, optional
+        The names of the study's `[[upgrade]]` tables that are built with the plan. The base case stays without them.
     workers : int, optional
         The most local processes to use. The default is the number of cores, up to eight.
     scheduler : str, optional
@@ -244,10 +256,10 @@ def simulate(
     study = as_study(study).replace(states={"method": "hourly"})
     if controller is not None and not callable(controller):
         raise InputError("controller must be a function that takes a step and returns setpoints.")
-    with opened(study, workers, scheduler, progress) as case:
+    with opened(study, workers, scheduler, progress, upgrades) as case:
         outcome = case.assess(fit_plan(case, plan), controller)
         if outcome.failure is None:
-            return full_result(case, outcome, "simulate", inputs=_hashes(plan), controlled=controller is not None)
+            return full_result(case, outcome, "simulate", inputs=plan_hashes(plan), controlled=controller is not None)
         done = len(outcome.power)
         year, hour = int(case.states.year[done]), int(case.states.hour[done])
         cause = str(outcome.failure)
@@ -255,7 +267,7 @@ def simulate(
             cause = f"it raised {type(outcome.failure).__name__}: {cause}"
         message = f"The controller failed at hour {hour} of year {year}: {cause}"
         kept = full_result(
-            case, outcome.first(done), "simulate", {**answer_of(message), "incomplete": True}, _hashes(plan)
+            case, outcome.first(done), "simulate", {**answer_of(message), "incomplete": True}, plan_hashes(plan)
         )
         message += f"\nThe {done:,} hours solved before it are in this error's `result`."
         raise ControllerError(message, year, hour, kept) from outcome.failure
@@ -283,7 +295,7 @@ def plan_rows_of(plan: PlanLike) -> tuple[list[PlanRow], str]:
     return rows, "plan"
 
 
-def _hashes(plan: PlanLike) -> dict[str, str]:
+def plan_hashes(plan: PlanLike) -> dict[str, str]:
     return {str(Path(plan).absolute()): file_hash(Path(plan))} if isinstance(plan, str | PathLike) else {}
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
@@ -11,6 +11,7 @@ from typing import TypeVar, cast
 from threadpoolctl import ThreadpoolController
 
 from dgsim.assess.case import Case, open_case
+from dgsim.assess.upgrades import named, upgraded
 from dgsim.errors import InputError
 from dgsim.inputs.study.study import Study
 from dgsim.progress import Progress, silent
@@ -20,6 +21,7 @@ from dgsim.results.result import Result, load_result
 
 R = TypeVar("R", bound=Result)
 StudyLike = Study | str | PathLike[str]
+Names = Sequence[str] | str
 Folder = str | PathLike[str] | None
 
 _BLAS = ThreadpoolController()
@@ -35,22 +37,33 @@ def as_study(study: StudyLike) -> Study:
 
 
 @contextmanager
-def opened(study: StudyLike, workers: int | None, scheduler: str | None, progress: Progress | None) -> Iterator[Case]:
+def opened(
+    study: StudyLike, workers: int | None, scheduler: str | None, progress: Progress | None, upgrades: Names = ()
+) -> Iterator[Case]:
     """Open a case. The matrices here are small, so more BLAS threads would only compete with the engines."""
-    with _BLAS.limit(limits=1), open_case(as_study(study), workers, scheduler, progress or silent) as case:
-        yield case
+    study = as_study(study)
+    chosen = named(study, [upgrades] if isinstance(upgrades, str) else upgrades)
+    with _BLAS.limit(limits=1), open_case(study, workers, scheduler, progress or silent) as case:
+        yield upgraded(case, chosen)
 
 
-def resumable(case: Case, job: str, out: Folder, resume: bool, work: Callable[[Path | None], R]) -> R:
+def resumable(
+    case: Case,
+    job: str,
+    out: Folder,
+    resume: bool,
+    work: Callable[[Path | None], R],
+    options: Mapping[str, object] | None = None,
+) -> R:
     """Do some work and save its result in `out`, keeping its progress there meanwhile.
 
-    The work is told of a folder for progress of its own.
+    The work is told of a folder for progress of its own. `options` are keys of its summary that must not change either.
     """
     if out is None:
         if resume:
             raise InputError("resume needs out: the folder of the run to be resumed.")
         return work(None)
-    folder, identity = Path(out), record.identity(case, job)
+    folder, identity = Path(out), record.identity(case, job) | dict(options or {})
     if resume and not (folder / checkpoint.FOLDER).exists() and locate(folder, SUMMARY).exists():
         earlier = cast(R, load_result(folder))
         checkpoint.refuse_if_changed(folder, {key: earlier.summary.get(key) for key in identity}, identity)

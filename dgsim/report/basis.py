@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from pathlib import PureWindowsPath
+from typing import cast
 
 from dgsim.report.blocks import MISSING, Block, Items, Table, number
 from dgsim.schema import (
@@ -14,6 +15,7 @@ from dgsim.schema import (
     LimitsEcho,
     LoadEcho,
     PlanSummary,
+    ResourceEcho,
     StudySummary,
     Summary,
 )
@@ -83,6 +85,10 @@ def _assumptions(summary: PlanSummary | HostingSummary, hosting: HostingEcho, se
     yield "Feeder", feeder_words(summary, study["feeder"]["model"])
     if study["feeder"]["commands"]:
         yield "Commands", "; ".join(study["feeder"]["commands"])
+    for upgrade in study.get("upgrade", ()):
+        if summary["job"] == "connect" or upgrade["name"] in cast(PlanSummary, summary).get("upgrades", ()):
+            role = "Upgrade, as a remedy" if summary["job"] == "connect" else "Upgrade, with the plan"
+            yield role, f"{upgrade['name']}, for {number(upgrade['cost'])}: {'; '.join(upgrade['commands'])}"
     yield "Load", _load(study["load"])
     if "weather" in study:
         yield "Weather", file_name(study["weather"]["file"])
@@ -115,6 +121,17 @@ def _assumptions(summary: PlanSummary | HostingSummary, hosting: HostingEcho, se
         yield "Search", search
 
 
+def _inverter(given: ResourceEcho) -> Iterator[str]:
+    if given.get("control", "none") != "none":
+        yield given["control"]
+    if "kva_per_kw" in given:
+        yield f"{given['kva_per_kw']:g} kVA per kW"
+    if given.get("dc_ac_ratio", 1) != 1:
+        yield f"DC/AC ratio {given['dc_ac_ratio']:g}"
+    if limits := given.get("export_limit_kw"):
+        yield f"export limit {min(limits):,g}{f' to {max(limits):,g}' * (len(set(limits)) > 1)} kW"
+
+
 def _resources(summary: StudySummary) -> Table:
     priced = "economics" in summary["study"]
     rows = []
@@ -122,6 +139,7 @@ def _resources(summary: StudySummary) -> Table:
         kind = {"pv": "PV", "wind": "Wind", "firm": "Firm"}[given["kind"]]
         details = [kind, found.get("equipment"), file_name(given.get("profile", ""))]
         details.append(f"switched by {given['switching']}" if given["switching"] != "none" else "")
+        details += _inverter(given)
         factor = given["power_factor"]
         row = [
             given["name"],

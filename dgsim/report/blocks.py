@@ -33,7 +33,7 @@ _LIMITS = {
 
 @dataclass(frozen=True)
 class Table:
-    """`align` has a letter per column: r for a number, l for text, d for text after a dividing line."""
+    """`align` has a letter per column: r for a number, l for text, b for bold text, d for text after a rule."""
 
     kind: ClassVar[str] = "table"
     title: str

@@ -10,7 +10,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from matplotlib.figure import Figure
 
-from dgsim.report import basis, canvas, compare_page, hosting_page, plan_page
+from dgsim.report import basis, canvas, compare_page, connect_page, hosting_page, plan_page
 from dgsim.report.blocks import Notice, Page, Picture
 from dgsim.schema import Reportable, Summary
 from dgsim.words import headline_of
@@ -20,6 +20,7 @@ _PAGES: dict[str, Callable[[Reportable[Any]], Page]] = {
     "run": plan_page.page,
     "evaluate": plan_page.page,
     "simulate": plan_page.page,
+    "connect": connect_page.page,
     "hosting": hosting_page.page,
     "compare": compare_page.page,
 }

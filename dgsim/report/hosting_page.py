@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
@@ -19,11 +20,12 @@ from dgsim.report.blocks import (
     Table,
     Tile,
     limit_name,
+    number,
     place_name,
 )
 from dgsim.report.layout import Layout, lay_out
 from dgsim.schema import HostingSummary, Reportable
-from dgsim.words import counted, kw_down
+from dgsim.words import counted, kw_down, screen_words
 
 _WHOLE_TABLE_ROWS = 40
 _SMALLEST, _LARGEST = 15, 5
@@ -43,6 +45,8 @@ def page(result: Reportable[HostingSummary]) -> Page:
     for place, (name, rows) in enumerate(table.groupby("resource", sort=False)):
         blocks = _pictures(layout, rows, f"_{name}" if place else "") if place < _MOST_DRAWN_RESOURCES else []
         sections[f"Capacity for {name}"] = [*blocks, _stops(rows), *_listing(rows, len(table))]
+        if "hosting_by_hour" in result.tables and place < _MOST_DRAWN_RESOURCES:
+            sections[f"By month and hour, for {name}"] = _by_hour(result.tables, rows, f"_{name}" if place else "")
         least, most = rows.iloc[int(rows["kw"].argmin())], rows.iloc[int(rows["kw"].argmax())]
         tiles += [
             Tile(f"Least for {name}", _size(least), f"at bus {least['bus']}"),
@@ -116,6 +120,44 @@ def _against_distance(layout: Layout, rows: pd.DataFrame) -> Figure:
     return figure
 
 
+def _by_hour(tables: Mapping[str, pd.DataFrame], rows: pd.DataFrame, suffix: str) -> list[Block]:
+    """Show the site of least capacity, and the median one. The tables have them all."""
+    ranked = rows[rows["kw"] > 0].sort_values("kw", kind="stable") if rows["kw"].any() else rows
+    buses = list(dict.fromkeys(ranked["bus"].iloc[[0, len(ranked) // 2]]))
+    cells, larger = (
+        each[(each["resource"] == rows["resource"].iloc[0]) & each["bus"].isin(buses)]
+        for each in (tables["hosting_by_hour"], tables["hosting_curtailment"])
+    )
+    caption = (
+        "The most that may be exported in every such hour, at the site of least capacity and at the median one. "
+        "hosting_by_hour.csv has every site."
+    )
+    lines = [
+        [bus, f"{times:g}", kw_down(kw), number(mwh, ",.1f"), number(share, ".1%")]
+        for bus, _, times, kw, mwh, share in larger.to_numpy().tolist()
+    ]
+    head = ("Bus", "Times its capacity", "kW", "MWh lost a year", "Share lost")
+    table = Table(
+        "A larger plant that keeps to those values", head, "lrrrr", lines, "hosting_curtailment.csv has every site."
+    )
+    return [Picture(f"by_hour{suffix}", partial(_months, cells, buses), caption), *[table] * bool(lines)]
+
+
+def _months(cells: pd.DataFrame, buses: list[str]) -> Figure:
+    figure, axes = canvas.panels(0.7 + 2.1 * len(buses), "Hour of the day (h)", "Month", rows=len(buses), right_in=1.15)
+    for ax, bus in zip(axes, buses, strict=True):
+        kw = cells.loc[cells["bus"] == bus, "kw"].to_numpy().reshape(12, 24)
+        image = ax.imshow(kw, cmap="YlGnBu", extent=(0, 24, 12.5, 0.5), aspect="auto", interpolation="none")
+        ax.set(title=f"Bus {canvas.name(bus)}", xticks=range(0, 25, 3))
+        ax.set_yticks([1, 4, 7, 10], ["Jan", "Apr", "Jul", "Oct"])
+        ax.grid(False)
+        box = ax.get_position()
+        strip = figure.add_axes((box.x1 + 0.015, box.y0, 0.015, box.height))
+        figure.colorbar(image, cax=strip, label="Export (kW)", format=canvas.thousands())
+        strip.tick_params(color=canvas.BEFORE, labelcolor=canvas.MUTED, labelsize=8.5)
+    return figure
+
+
 def _stops(rows: pd.DataFrame) -> Table:
     lines = []
     for limit, count in rows["limit"].value_counts().items():
@@ -140,7 +182,12 @@ def _listing(rows: pd.DataFrame, all_rows: int) -> list[Block]:
             ]
             for bus, kw, limit, at, when in some[["bus", "kw", "limit", "element", "state"]].to_numpy().tolist()
         ]
-        return Table(title, ("Bus", "kW", "Stopped by", "Where", "When"), "lrlll", cells, note, folded)
+        alone = [column for column in some.columns if column.endswith("_kw")]
+        for line, values in zip(cells, some[alone].to_numpy(np.float64).tolist(), strict=True):
+            line[2:2] = [MISSING if np.isnan(kw) else kw_down(kw) for kw in values]
+        head = ("Bus", "kW", *(f"{screen_words(column[:-3])} alone" for column in alone), "Stopped by", "Where", "When")
+        note += " A dash means that a criterion was not reached." * bool(some[alone].isna().any(axis=None))
+        return Table(title, head, f"lr{'r' * len(alone)}lll", cells, note.strip(), folded)
 
     if len(rows) <= _WHOLE_TABLE_ROWS:
         return [table("Bus by bus", rows)]

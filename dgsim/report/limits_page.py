@@ -40,7 +40,7 @@ def section(summary: PlanSummary, tables: Mapping[str, pd.DataFrame], layout: La
     if "violations" in tables and len(counts := tables["violations"]["cause"].value_counts()):
         parts = [f"{counts[cause]:,} {words}" for cause, words in _CAUSES.items() if cause in counts]
         blocks.append(f"violations.csv lists every place that is outside a limit: {', '.join(parts)}.")
-    return blocks + _deciding_state(summary, tables["voltages"], layout)
+    return blocks + deciding_state(summary, tables["voltages"], layout)
 
 
 def marks(tables: Mapping[str, pd.DataFrame], layout: Layout) -> dict[str, list[int]]:
@@ -80,7 +80,7 @@ def _findings(title: str, findings: Sequence[Finding], bound: str = "Allowed") -
     return Table(title, head, "llrr" + "r" * timed + "l", rows, " ".join(notes[:2]) if bound == "Allowed" else "")
 
 
-def _deciding_state(summary: PlanSummary, table: pd.DataFrame, layout: Layout) -> list[Block]:
+def deciding_state(summary: PlanSummary, table: pd.DataFrame, layout: Layout) -> list[Block]:
     worst = summary.get("worst")
     if not worst or np.allclose(table["worst_pu"], table["vm_pu"], 0, LIMIT_TOLERANCE):  # then Voltage shows it
         return []

@@ -220,6 +220,13 @@ def plan_map(
     return sheet.figure
 
 
+def _range(values: Floats) -> tuple[float, float]:
+    """Return the ends of a scale. A few buses at the substation take far more than the rest, and lie beyond it."""
+    low, most, high = (float(each) for each in np.percentile(values, [0, 90, 100], method="lower"))
+    high = most if low < most and high > 1.5 * most else high
+    return (low, high) if high > low else (0.0, high or 1.0)
+
+
 def value_map(
     layout: Layout,
     values: Mapping[int, float],
@@ -227,12 +234,16 @@ def value_map(
     callouts: Mapping[int, str],
     *,
     alarming: float = 0.0,
+    high_is_bad: bool = False,
+    broken: Sequence[int] = (),
 ) -> Figure:
     """Colour some buses by a value. The worst are darkest, and lie on top.
 
-    Low values are the worst, unless `alarming` gives a high one, which the scale then reaches at least.
+    If `alarming` gives a high value, that is bad, and the scale runs from 0 to it at least. Limits that the plan
+    breaks are marked at the buses `broken`.
     """
-    sheet, high_is_bad = _Map(layout), alarming > 0
+    sheet, high_is_bad = _Map(layout), high_is_bad or alarming > 0
+    sheet.mark(broken, "Violation caused by the plan, in some state", canvas.LIMIT, "x", 8, 4.6)
     buses = [bus for bus, value in values.items() if np.isfinite(value + sheet.xy[bus, 0])]
     buses.sort(key=values.__getitem__, reverse=not high_is_bad)
     canvas.legend(sheet.figure, sheet.keys)
@@ -240,9 +251,8 @@ def value_map(
         sheet.trim()
         return sheet.figure
     shown = np.array([values[bus] for bus in buses])
-    low, high = float(shown.min()), float(shown.max())
-    # Buses at the substation take many times what the rest do, which would leave the rest all one colour.
-    wide = not high_is_bad and low > 0 and high > 12 * low
+    low, high = (0.0, max(float(shown.max()), alarming)) if alarming else _range(shown)
+    wide = low > 0 and high > 12 * low
     radius = float(np.clip(45 / len(buses) ** 0.5, 2, 5))
     points = sheet.ax.scatter(
         sheet.xy[buses, 0],
@@ -250,7 +260,7 @@ def value_map(
         c=shown,
         s=(2 * radius) ** 2,
         cmap=colormaps["viridis_r" if high_is_bad else "viridis"],
-        norm=LogNorm(low, high) if wide else Normalize(0, max(high, alarming) or 1),
+        norm=LogNorm(low, high) if wide else Normalize(low, high),
         linewidths=0,
         zorder=4,
         rasterized=len(buses) > canvas.MANY_POINTS,
@@ -259,7 +269,7 @@ def value_map(
     sheet.reserve(sheet.xy[buses], radius)
     for bus, text in callouts.items():
         if not np.isnan(sheet.xy[bus, 0]):
-            sheet.callout(bus, [f"Bus {canvas.name(layout.names[bus])}", text], radius)
+            sheet.callout(bus, [f"Bus {canvas.name(layout.names[bus])}", *text.split("\n")], radius)
     sheet.name_buses(list(callouts), radius + 1)
     sheet.trim(bottom_pt=48)
     height_pt = sheet.figure.get_figheight() * 72
@@ -270,6 +280,7 @@ def value_map(
         ticks=LogLocator(subs=(1, 2, 5) if high < 500 * low else (1,)) if wide else MaxNLocator(5),
         format=canvas.thousands(),
         label=label,
+        extend="max" if shown.max() > high else "neither",
     )
     bar.minorticks_off()
     bar.ax.tick_params(color=canvas.BEFORE, labelcolor=canvas.MUTED, labelsize=8.5)

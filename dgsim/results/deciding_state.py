@@ -45,7 +45,10 @@ def deciding_state(case: Case, outcome: Outcome) -> Deciding | None:
     )
     if not solved.solved[state] or (again := solver.revisit(plan, state, power, position)) is None:
         return Deciding(None, script, math.nan, math.nan, [])
-    before = solver.revisit((), state, power[:0], case.base.sweep.positions[state] if case.network.steps else None)
+    original = case.original
+    before = original.solver.revisit(
+        (), state, power[:0], case.base.sweep.positions[state] if original.network.steps else None
+    )
     extremes = float(again.pu.min()), float(again.pu.max()), float(again.loading.max(initial=0))
     warnings = []
     if (gap := np.abs(solved.figures[state, [VMIN, VMAX, LOADING]] - extremes).max()) > _SAME:
@@ -62,7 +65,7 @@ def deciding_state(case: Case, outcome: Outcome) -> Deciding | None:
         "vmax_pu": extremes[1],
         "max_loading": extremes[2],
     }
-    return Deciding(summary, script, again.pu, math.nan if before is None else before.pu, warnings)
+    return Deciding(summary, script, again.pu, math.nan if before is None else case.at_own_points(before.pu), warnings)
 
 
 def _deciding_finding(case: Case, outcome: Outcome) -> Finding | None:

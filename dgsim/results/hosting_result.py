@@ -2,47 +2,86 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from dgsim.arrays import Floats
 from dgsim.assess.case import Case
 from dgsim.assess.constraints.bounds import TOLERANCE
+from dgsim.assess.hosting.by_hour import CELLS, ByHour, curtailed_mwh
 from dgsim.assess.hosting.capacity import Capacities
 from dgsim.assess.own_check import own_check
 from dgsim.engine.network import Connection
 from dgsim.results import advice, record
-from dgsim.results.plan_result import bus_table, figures, peak_solution, resource_summary, study_warnings
+from dgsim.results.geography import geojson
+from dgsim.results.plan_result import (
+    about_light_load,
+    bus_table,
+    figures,
+    peak_solution,
+    resource_summary,
+    study_warnings,
+)
 from dgsim.results.result import HostingResult
+from dgsim.states.table import States
 from dgsim.words import breach_words, kw_down, limit_words
 
 _NEXT_TO_NOTHING = 0.002  # of the load
-_LIGHT_LOAD = 0.5  # of the peak; a feeder's lightest load is usually 0.2 to 0.4
+_LARGER = (1.25, 1.5, 2.0)  # times the capacity
+
+
+class Published(NamedTuple):
+    """What was found beside the one capacity of each site, by resource."""
+
+    asked: list[str]
+    by_criterion: dict[int, dict[str, Floats]]
+    by_hour: dict[int, ByHour]
+    hours: States | None  # behind those
 
 
 def hosting_result(
-    case: Case, sites: Sequence[Connection], found: Sequence[Capacities], power_flows: int, seconds: float
+    case: Case,
+    sites: Sequence[Connection],
+    by_resource: Mapping[int, Capacities],
+    more: Published,
+    power_flows: int,
+    seconds: float,
 ) -> HostingResult:
-    """Return the result. `found` has each resource's capacities at the `sites`."""
-    rows = []
-    for number, (device, each) in enumerate(zip(case.devices, found, strict=True)):
+    """Return the result, given each resource's capacities at the `sites`."""
+    rows, found = [], {case.devices[number].name: each for number, each in by_resource.items()}
+    for number, each in by_resource.items():
+        device = case.devices[number]
         for site, one in zip(sites, each.found, strict=True):
             state = f"{case.when()(one.state)}, {device.name} at {case.states.output[one.state, number]:.0%}"
             rows.append((site.label, device.name, one.kw, one.limit, one.element, state * (one.state >= 0)))
     table = pd.DataFrame(rows, columns=["bus", "resource", "kw", "limit", "element", "state"])
-    warnings = [*_cautions(case, found), *study_warnings(case, "hosting", [peak_solution(case, ())])]
+    for name in next(iter(more.by_criterion.values()), ()):
+        table[f"{name}_kw"] = np.concatenate([columns[name] for columns in more.by_criterion.values()])
+    sampled = (
+        "Capacity by hour was solved in the extreme hours of each month and hour of the day. Set states.final = "
+        '"all" to solve every hour.'
+    )
+    warnings = [
+        *_cautions(case, found),
+        *[sampled] * any(each.sampled for each in more.by_hour.values()),
+        *study_warnings(case, "hosting", [peak_solution(case, ())]),
+    ]
     warnings[:0] = own_check(case, case.base)
     warnings += advice.about_default_rating(case.network, table["element"].tolist(), "some capacities")
-    checked = {device.name: each.checked for device, each in zip(case.devices, found, strict=True)}
+    checked = {name: each.checked for name, each in found.items()}
     summary = record.identity(case, "hosting") | {
         "answer": _answer(case, table),
         "warnings": warnings,
+        **({"also": more.asked} if more.asked else {}),
         "base": figures(case, case.base),
         "states": {
             "total": len(case.timeline.states),
             "solved": max(checked.values()),
-            "estimate": case.selection.estimate or any(each.checked < each.deciding for each in found),
+            "estimate": case.selection.estimate or any(each.checked < each.deciding for each in found.values()),
             "by_resource": checked,
         },
         "search": {
@@ -57,26 +96,45 @@ def hosting_result(
         "readings": [asdict(reading) for reading in case.sources.readings],
     }
     tables = {"hosting": table.drop(columns="state"), "hosting_states": table[["bus", "resource", "state"]]}
-    return HostingResult(record.plain(summary), tables | {"buses": bus_table(case)})
+    tables |= {"buses": bus_table(case), **_hourly_tables(case, sites, by_resource, more)}
+    points = geojson(tables["hosting"], tables["buses"])
+    return HostingResult(record.plain(summary), tables, {"hosting.geojson": points} if points else {})
 
 
-def _cautions(case: Case, found: Sequence[Capacities]) -> Iterator[str]:
-    lightest = case.states.load.min() / max(case.states.load.max(), 1)
-    if lightest > _LIGHT_LOAD:
-        yield (
-            f"Light load was never tested: the lightest load in this study is {lightest:.0%} of the peak. A feeder "
-            "usually takes least generation at light load, so these capacities may be far too high. Set load.profile "
-            'to a year such as "rts", or add a level such as 0.3.'
-        )
-    for device, each in zip(case.devices, found, strict=True):
+def _hourly_tables(
+    case: Case, sites: Sequence[Connection], found: Mapping[int, Capacities], more: Published
+) -> dict[str, pd.DataFrame]:
+    if more.hours is None:
+        return {}
+    month, hour = np.divmod(np.arange(CELLS), 24)
+    cells, larger = [], []
+    for number, each in more.by_hour.items():
+        name = case.devices[number].name
+        for site, one, kw in zip(sites, found[number].found, each.kw, strict=True):
+            cells.append(
+                pd.DataFrame({"bus": site.label, "resource": name, "month": month + 1, "hour": hour, "kw": kw})
+            )
+            for times in _LARGER if one.kw > 0 and one.limit != "none" else ():
+                could, lost = curtailed_mwh(case, number, times * one.kw, kw, more.hours)
+                larger.append((site.label, name, times, times * one.kw, lost, lost / could if could else 0.0))
+    columns = {"bus": str, "resource": str} | dict.fromkeys(("times", "kw", "curtailed_mwh", "curtailed_share"), float)
+    return {
+        "hosting_by_hour": pd.concat(cells, ignore_index=True),
+        "hosting_curtailment": pd.DataFrame(larger, columns=list(columns)).astype(columns),
+    }
+
+
+def _cautions(case: Case, found: Mapping[str, Capacities]) -> Iterator[str]:
+    yield from about_light_load(case, "these capacities may be far too high")
+    for name, each in found.items():
         if each.checked < each.deciding:
             yield (
-                f'Limits for "{device.name}" were checked in {each.checked:,} of the {each.deciding:,} states that '
+                f'Limits for "{name}" were checked in {each.checked:,} of the {each.deciding:,} states that '
                 'could set them, the extreme ones among them. Set states.final = "all" to check every one.'
             )
         if each.uncertain:
             yield (
-                f'At {each.uncertain:,} of {len(each.found):,} sites the capacity for "{device.name}" depends on where '
+                f'At {each.uncertain:,} of {len(each.found):,} sites the capacity for "{name}" depends on where '
                 f"the controls stand, as a voltage is at its limit with no plant.{_swept(each)} Evaluate a plant there "
                 'with states.method = "hourly" before accepting it.'
             )

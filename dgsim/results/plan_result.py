@@ -11,6 +11,7 @@ import pandas as pd
 
 from dgsim.arrays import Floats
 from dgsim.assess.case import Case
+from dgsim.assess.connection.sections import LIGHT_LOAD, lightest_load
 from dgsim.assess.constraints.bounds import REVERSE_KW, TOLERANCE
 from dgsim.assess.constraints.caps import binding_caps
 from dgsim.assess.constraints.finding import Finding
@@ -18,7 +19,7 @@ from dgsim.assess.constraints.limits import HighVoltage, LowVoltage
 from dgsim.assess.economics import appraise
 from dgsim.assess.objectives import INDICES, index_weights
 from dgsim.assess.own_check import own_check
-from dgsim.assess.plan import Plan, available_kw, power_of
+from dgsim.assess.plan import Plan, available_kw, offered_kw, power_of
 from dgsim.assess.slips import likely_slips
 from dgsim.assess.solver import Outcome
 from dgsim.engine.feeder import Conditions
@@ -87,7 +88,9 @@ def _economics(case: Case, outcome: Outcome) -> tuple[dict[str, Any], pd.DataFra
         "demand": saved[:, SOURCE_KW] - saved[:, LOSS_KW] - delivered,
     }
     assert case.study.economics is not None
-    summary, columns = appraise(case.study.economics, case.devices, outcome.plan, states, parts)
+    summary, columns = appraise(
+        case.study.economics, case.devices, outcome.plan, states, parts, sum(each.cost for each in case.upgrades)
+    )
     return summary, pd.DataFrame(columns).astype({"year": int})
 
 
@@ -118,6 +121,15 @@ def study_warnings(case: Case, job: str, solutions: list[Snapshot | None]) -> li
             'and limits were checked on those. Set states.final = "all" to solve every one.'
         )
     return warnings
+
+
+def about_light_load(case: Case, so: str) -> list[str]:
+    """Return a warning if the study has no light load, with what follows from that."""
+    return [
+        f"Light load was never tested: the lightest load in this study is {lightest_load(case):.0%} of the peak. A "
+        f'feeder usually takes least generation at light load, so {so}. Set load.profile to a year such as "rts", or '
+        "add a level such as 0.3."
+    ] * (lightest_load(case) > LIGHT_LOAD)
 
 
 def resource_summary(case: Case) -> list[dict[str, Any]]:
@@ -164,7 +176,7 @@ def _needs_control(case: Case, outcome: Outcome, quick: PlanResult, controlled: 
     plan = outcome.plan
     if not quick.feasible or not (controlled or any(case.devices[plant.resource].switched for plant in plan)):
         return None
-    if np.allclose(outcome.power, power_of(plan, case.devices, available_kw(plan, case.states))):
+    if np.allclose(outcome.power, power_of(plan, case.devices, offered_kw(plan, case.devices, case.states))):
         return False
     free = case.unswitched()
     return bool(free.violations(free.assess(plan, stage="Solving the plan with no control")))
@@ -178,6 +190,7 @@ def quick_result(case: Case, outcome: Outcome, job: str) -> PlanResult:
     after["feasible"] = whole and not findings["violations"]
     summary = {
         "plan": plan_rows(case, outcome.plan),
+        "upgrades": [upgrade.name for upgrade in case.upgrades],
         "base": figures(case, case.base),
         "with_plan": after,
         "states": {
@@ -216,9 +229,9 @@ def full_result(
     network, plan = case.network, outcome.plan
     case.progress("Collecting the result", 0, 0)
     quick = quick_result(case, outcome, job)
-    before, after = peak_solution(case, ()), peak_solution(case, plan, flows=True)
+    before, after = peak_solution(case.original, ()), peak_solution(case, plan, flows=True)
     voltages = record.voltage_table(network, after)
-    voltages["base_pu"] = np.nan if before is None else before.pu
+    voltages["base_pu"] = np.nan if before is None else case.at_own_points(before.pu)
     for prefix, solved in (("", outcome.sweep), ("base_", case.base.sweep)):
         peak, bounds = np.where(np.isfinite(solved.peak), solved.peak, np.nan), case.constraints.bounds
         voltages[f"{prefix}lowest_pu"] = -peak[bounds.block(LowVoltage)]
@@ -227,11 +240,11 @@ def full_result(
     summary["inputs"] |= inputs or {}
     summary["check"] = after and {"loss_kw": after.loss_kw, "source_kw": after.source_kw}
     decisive = [f["place"] for name in ("binding", "violations") for f in summary["limits"][name]]
-    summary["warnings"] = own_check(case, outcome) + study_warnings(case, job, [before, after])
+    summary["warnings"] = own_check(case, outcome) + study_warnings(case.original, job, [before, after])
     summary["warnings"] += advice.about_default_rating(network, decisive, "this plan")
     if after is None:
         summary["warnings"].append("The case of check.dss, peak load at rated output, has no solution.")
-    scripts = {"plan.dss": plan_script(case, plan), "check.dss": check_script(case)}
+    scripts = {"plan.dss": plan_script(case, plan), "check.dss": check_script(case, plan)}
     summary["worst"], summary["readings"] = None, [asdict(reading) for reading in case.sources.readings]
     if (deciding := deciding_state(case, outcome)) is not None:
         scripts["worst.dss"], summary["worst"] = deciding.script, deciding.summary

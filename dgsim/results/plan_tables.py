@@ -61,6 +61,9 @@ def state_table(case: Case, outcome: Outcome) -> pd.DataFrame:
         case.devices[plant.resource].switched for plant in plan
     ):
         columns |= dict(zip(case.solver.elements(plan), output.T, strict=True))
+    if any(case.devices[plant.resource].follows_curves for plant in plan):
+        total = outcome.power.sum(axis=1)
+        columns |= {"generation_kw": total.real, "generation_kvar": total.imag}
     if (states.year > 0).any():
         columns["year"] = states.year
     if (states.season != NONE).any():

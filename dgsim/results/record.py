@@ -58,6 +58,7 @@ def identity(case: Case, job: str) -> dict[str, Any]:
         "format": FORMAT,
         "job": job,
         "study": study,
+        **({"upgrades": [upgrade.name for upgrade in case.upgrades]} if case.upgrades else {}),
         "inputs": case.script.hashes | case.sources.hashes,
         "versions": versions(case.solver.loaded.engine),
     }

@@ -18,6 +18,7 @@ from dgsim.inputs.text import read_bytes
 from dgsim.results.folder import SUMMARY, locate, read_summary, write_all
 from dgsim.schema import (
     ComparisonSummary,
+    ConnectionSummary,
     Economics,
     Figures,
     HostingSummary,
@@ -29,7 +30,7 @@ from dgsim.schema import (
 
 FORMAT = 1
 REPORT = "report.html"
-_WITH_REPORT = ("run", "evaluate", "simulate", "hosting", "compare")
+_WITH_REPORT = ("run", "evaluate", "simulate", "connect", "hosting", "compare")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,7 +48,7 @@ class Result:
     tables : mapping of str to DataFrame
         The CSV files, by name without the ending.
     scripts : mapping of str to bytes
-        The OpenDSS files, by name.
+        The OpenDSS files, and any others that are no tables, by name.
     """
 
     summary: Summary
@@ -212,6 +213,45 @@ class PlanResult(Result):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
+class ConnectionResult(PlanResult):
+    """The answer to a request to connect, from `connect`. It also has all that a `PlanResult` has, for the request.
+
+    Attributes
+    ----------
+    passed : bool
+        Whether no screen fails. Some may still need a review, or not have been assessed.
+    screens : DataFrame
+        Each `screen`, with its `result`, `value`, `limit` and `place`.
+    remedies : DataFrame
+        Each `remedy`, with whether it `passes`, its `kw`, `energy_lost_mwh` and `cost`. It is empty if none is needed.
+    faults : DataFrame
+        Each bus's fault current in A, three-phase and to ground, without the plan and with it.
+    """
+
+    summary: ConnectionSummary
+
+    @property
+    def passed(self) -> bool:
+        """Whether no screen fails."""
+        return self.summary["passed"]
+
+    @property
+    def screens(self) -> pd.DataFrame:
+        """screen, result, value, limit and place."""
+        return self._table("screens")
+
+    @property
+    def remedies(self) -> pd.DataFrame:
+        """remedy, passes, kw, energy_lost_mwh and cost."""
+        return self._table("remedies")
+
+    @property
+    def faults(self) -> pd.DataFrame:
+        """Each bus's fault levels, without the plan and with it."""
+        return self._table("faults")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class HostingResult(Result):
     """The largest plant that each bus takes on its own, from `hosting`. It also has all that a `Result` has.
 
@@ -219,6 +259,10 @@ class HostingResult(Result):
     ----------
     hosting : DataFrame
         A row per `bus` and `resource`, with the nameplate `kw`, and the `limit` and `element` that stop it.
+    by_hour : DataFrame
+        The most `kw` that each may export, by `month` and `hour`. It comes with `by_hour=True`, as does the next.
+    curtailment : DataFrame
+        The energy that a plant of 1.25, 1.5 and 2 times the capacity would lose by keeping to that.
     """
 
     summary: HostingSummary
@@ -227,6 +271,16 @@ class HostingResult(Result):
     def hosting(self) -> pd.DataFrame:
         """bus, resource, kw, and the limit and element that stop it."""
         return self._table("hosting")
+
+    @property
+    def by_hour(self) -> pd.DataFrame:
+        """bus, resource, month, hour and kw."""
+        return self._table("hosting_by_hour", " It comes with by_hour=True.")
+
+    @property
+    def curtailment(self) -> pd.DataFrame:
+        """What larger plants would lose."""
+        return self._table("hosting_curtailment", " It comes with by_hour=True.")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -277,6 +331,7 @@ AnyResult = PlanResult | HostingResult | Comparison | TableResult
 _KINDS: dict[str, type[AnyResult]] = {
     **dict.fromkeys(("run", "evaluate", "simulate"), PlanResult),
     **dict.fromkeys(("scenarios", "sites", "batch"), TableResult),
+    "connect": ConnectionResult,
     "hosting": HostingResult,
     "compare": Comparison,
 }
@@ -292,7 +347,7 @@ def load_result(folder: str | PathLike[str]) -> AnyResult:
 
     Returns
     -------
-    PlanResult, HostingResult, Comparison or TableResult
+    PlanResult, ConnectionResult, HostingResult, Comparison or TableResult
         The kind of result that was saved there, with its `answer`, `warnings`, `summary` and `tables`.
 
     Raises
@@ -313,6 +368,8 @@ def load_result(folder: str | PathLike[str]) -> AnyResult:
         for name, columns in text_columns.items()
     }
     scripts = {
-        Path(name).name: read_bytes(locate(path, Path(name).name)) for name in files if name.endswith((".dss", ".toml"))
+        Path(name).name: read_bytes(locate(path, Path(name).name))
+        for name in files
+        if name.endswith((".dss", ".toml", ".geojson"))
     }
     return kind(cast(Any, summary), tables, scripts)

@@ -20,17 +20,33 @@ def plan_script(case: Case, plan: Plan) -> bytes:
     lines.append(
         b"! OpenDSS's default tolerance is loose. To match dgsim closely, also Set tolerance=1e-7 maxiter=200."
     )
-    rated = [case.devices[plant.resource].rated_power(plant.kw) for plant in plan]
-    return b"\n".join([*lines, *map(case.script.encode, _plants(case, plan, rated))]) + b"\n"
+    built = _at_rated_output(case, plan)
+    if case.upgrades:
+        names, bases = ", ".join(upgrade.name for upgrade in case.upgrades), base_commands(case.network)
+        built = [f"! Upgrades: {names}", *case.script.upgrade_commands, *["MakeBusList"] * bool(bases), *bases, *built]
+    return b"\n".join([*lines, *map(case.script.encode, built)]) + b"\n"
 
 
-def check_script(case: Case) -> bytes:
+def _at_rated_output(case: Case, plan: Plan) -> list[str]:
+    lines = []
+    for plant, name in zip(plan, case.solver.elements(plan), strict=True):
+        device = case.devices[plant.resource]
+        if device.export_limit_kw:
+            limits = ", ".join(f"{kw:g}" for kw in device.export_limit_kw)
+            lines.append(f"! {name} is held to {limits} kW{' in the hours from midnight' * (',' in limits)}.")
+        lines += device.element.script(name, plant.site, plant.kw, device.rated_power(plant.kw))
+    return lines
+
+
+def check_script(case: Case, plan: Plan) -> bytes:
     """Return check.dss: the first year's peak load, with the plan at rated output."""
     title = [
         "! The study's peak-load case with the plan at rated output, for plain OpenDSS.",
         "! voltages.csv, flows.csv and check in result.json hold dgsim's solution of it.",
     ]
-    return _state_script(case, title, case.timeline.peak, ["Redirect plan.dss"])
+    # Upgrades must come before the study's own commands, so then plan.dss cannot serve.
+    built = _at_rated_output(case, plan) if case.upgrades else ["Redirect plan.dss"]
+    return _state_script(case, title, case.timeline.peak, built)
 
 
 def worst_script(case: Case, plan: Plan, state: int, power: Complexes, holding: list[str], words: str) -> bytes:
@@ -47,8 +63,9 @@ def worst_script(case: Case, plan: Plan, state: int, power: Complexes, holding: 
 def _plants(case: Case, plan: Plan, power: list[complex]) -> list[str]:
     lines = []
     for plant, name, own in zip(plan, case.solver.elements(plan), power, strict=True):
-        properties = case.devices[plant.resource].element.properties(plant.site, own)
-        lines.append(f"New {name} bus1={quote(plant.site.terminal())} {properties}")
+        element = case.devices[plant.resource].element
+        terminal, properties = quote(plant.site.terminal()), element.properties(plant.site, own)
+        lines.append(f"New {element.kind}.{name.partition('.')[2]} bus1={terminal} {properties}")
     return lines
 
 

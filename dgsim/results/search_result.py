@@ -29,7 +29,7 @@ def search_result(case: Case, found: Found, own_objective: bool, diagnosis: Diag
         if winner is not None
     ]
     extra = {"search": _search_summary(case, found, own_objective, diagnosis), "runners_up": runners_up}
-    result = full_result(case, best.outcome if best else case.base, "run", extra)
+    result = full_result(case, best.outcome if best else case.unplanned, "run", extra)
     summary: Any = result.summary
     summary["warnings"][:0] = found.warnings
     if best is None:
@@ -77,7 +77,7 @@ def _search_summary(case: Case, found: Found, own_objective: bool, diagnosis: Di
         ]
         summary |= {"contributions": contributions, "dropped": plan_rows(case, best.dropped)}
     if found.closest is not None:
-        obstacles = case.violations(found.closest) or case.violations(case.base)
+        obstacles = case.violations(found.closest) or case.violations(case.unplanned)
         summary["closest"] = {
             "plan": plan_rows(case, found.closest.plan),
             "violations": [f.as_record() for f in obstacles],

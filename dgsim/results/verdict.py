@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from dgsim.schema import FigureKey, Finding, PlanSummary
-from dgsim.words import bound_words, breach_words, hours_words, limit_words, listed, plan_words
+from dgsim.words import bound_words, breach_words, built_words, hours_words, limit_words, listed
 
 _EXTREMES: dict[FigureKey, tuple[str, int, str]] = {
     "vmin_pu": ("lowest voltage", -1, "{:.4f} pu"),
@@ -21,7 +21,7 @@ def answer_of(headline: str, *sentences: str) -> dict[str, str]:
 
 def verdict(summary: PlanSummary) -> dict[str, str]:
     """Return the `headline` and `answer` of a solved plan."""
-    plan, limits = plan_words(summary["plan"]), summary["limits"]
+    plan, limits = built_words(summary), summary["limits"]
     if limits["violations"]:
         first, *others = limits["violations"]
         kinds = dict.fromkeys(limit_words(found["limit"]) for found in others if found["limit"] != first["limit"])
@@ -30,7 +30,7 @@ def verdict(summary: PlanSummary) -> dict[str, str]:
         return answer_of(f"FAIL: with {plan}, {breach_words(first)}.", *more, *effect(summary))
     if not summary["with_plan"]["violation_hours"]:
         return answer_of(f"PASS: with {plan}, the feeder keeps every limit.", *effect(summary))
-    if not summary["plan"]:
+    if not summary["plan"] and not summary.get("upgrades"):
         return answer_of("PASS: nothing is built, so nothing is made worse.", *effect(summary))
     return answer_of(f"PASS: with {plan}, no limit is newly broken, and no violation gets worse.", *effect(summary))
 
@@ -53,7 +53,7 @@ def effect(summary: PlanSummary) -> Iterator[str]:
         yield "No state could be solved."
         return
     digits = 1 if max(was, now) >= 10 else 3
-    if summary["plan"]:
+    if summary["plan"] or summary.get("upgrades"):
         change = f" ({now / was - 1:+.1%})" if was > 0 else ""
         money = f", and the net present value is {npv:,.0f}" if npv is not None else ""
         yield f"Annual loss goes from {was:,.{digits}f} to {now:,.{digits}f} MWh{change}{money}."

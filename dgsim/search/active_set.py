@@ -12,7 +12,7 @@ import numpy as np
 from dgsim.arrays import Floats, Ints
 from dgsim.assess.case import Case
 from dgsim.assess.constraints.bounds import REVERSE_KW, TOLERANCE
-from dgsim.assess.plan import Plan, available_kw
+from dgsim.assess.plan import Plan, offered_kw
 from dgsim.engine.figures import LOSS_KW, METRICS, SOURCE_KW, Sweep
 from dgsim.search.options import Options
 
@@ -107,7 +107,7 @@ class ActiveSet:
         if not len(surplus) or not reverse.allowed.any():
             return surplus, False
         # An oversized plan reverses deepest in other states than those that a smaller one reverses in.
-        held = reverse.held_forward(available_kw(plan, self._case.states).sum(axis=1))
+        held = reverse.held_forward(offered_kw(plan, self._case.devices, self._case.states).sum(axis=1))
         settled = self.forward[held].all() or failures > self._options.reassign_reverse_hours
         if not settled:
             self.forward[:] = False

@@ -50,8 +50,8 @@ def diagnose(case: Case, found: Found, options: Options) -> Diagnosis:
     if obstacle is None and (found.closest or found.rejected):
         outcome = found.closest or case.assess(found.rejected or ())
         # What the plan failed to cure comes before what it broke in trying.
-        uncured = {finding.limit for finding in case.violations(case.base)}
-        broken = case.violations(outcome) or case.violations(case.base)
+        uncured = {finding.limit for finding in case.violations(case.unplanned)}
+        broken = case.violations(outcome) or case.violations(case.unplanned)
         obstacle, plan = min(broken, key=lambda finding: finding.limit not in uncured, default=None), outcome.plan
     each = case.solver.effort * (len(case.states) + options.remedy_trials * len(case.selection.guide))
     tried: list[Tried] = []
@@ -73,7 +73,7 @@ def _while_idle(case: Case) -> Finding | None:
     """Return the worst limit that must be cured in a state in which no resource gives anything."""
     rules = case.constraints
     idle, near = np.flatnonzero(~case.states.output.any(axis=1)), rules.base.near
-    if rules.bounds.no_worse or near is None or not len(idle) or not len(near.columns):
+    if rules.bounds.no_worse or case.upgrades or near is None or not len(idle) or not len(near.columns):
         return None
     excess = near.values[near.rows[idle]]
     row, column = np.unravel_index((excess * rules.bounds.weights[near.columns]).argmax(), excess.shape)
@@ -101,7 +101,7 @@ def _changes(case: Case, obstacle: Finding | None, while_idle: bool) -> Iterator
     def resources(**keys: Any) -> dict[str, Any]:
         return {"resource": [each.model_copy(update=keys) for each in study.resource]}
 
-    must_cure = bool(case.violations(case.base))
+    must_cure = bool(case.violations(case.unplanned))
     if must_cure and not while_idle and obstacle is not None and (bus_behind := _bus_of(case, obstacle)):
         sites = case.candidates()
         if bus_behind not in {site.bus for site in sites}:

@@ -13,6 +13,8 @@ from dgsim.arrays import Bools, Floats, Ints
 from dgsim.assess.case import Case
 from dgsim.assess.plan import Plan, Plant, ordered
 from dgsim.assess.sizes import HUNDREDTHS, largest_kw, size_grid
+from dgsim.engine.devices import Device
+from dgsim.engine.inverter import Inverter
 from dgsim.engine.network import Connection
 from dgsim.engine.tangent import Probes
 from dgsim.inputs.caps import MAX_SIZES
@@ -36,6 +38,10 @@ class Inequalities(NamedTuple):
 
     matrix: Floats
     high: Floats
+
+
+def _probe_of(device: Device) -> tuple[float, Inverter | None]:
+    return device.kvar_per_kw, device.element if isinstance(device.element, Inverter) else None
 
 
 class Space:
@@ -67,11 +73,12 @@ class Space:
         self.upper: Floats = np.array([tops[decision.resource] for decision in self.decisions])[self.decision]
         self.discrete = np.array([grid is not None for grid in self.grids])[self.decision]
         self.cost: Floats = self._by_nameplate(case.cost_per_kw)[self.decision]
-        ratios = [resources[decision.resource].kvar_per_kw for decision in self.decisions]
+        ratios = [_probe_of(resources[decision.resource]) for decision in self.decisions]
         distinct = list(dict.fromkeys(ratios))
-        self.probes = Probes.at(self.sites, distinct)
+        self.probes = Probes.at(self.sites, *zip(*distinct, strict=True))
+        self._probe_of_decision = np.array([distinct.index(ratio) for ratio in ratios])
         site_of = np.arange(self.size) // width
-        self.probe: Ints = site_of * len(distinct) + np.array([distinct.index(r) for r in ratios])[self.decision]
+        self.probe: Ints = site_of * len(distinct) + self._probe_of_decision[self.decision]
         self.probe_count = len(self.sites) * len(distinct)
         self._local: dict[int, Inequalities] = {}
 
@@ -80,14 +87,26 @@ class Space:
         names = {self.buses[bus] for bus in buses}
         return Space(self.case, [site for site in self.sites if site.bus in names], most_buses, self.options)
 
-    def outputs(self, states: States) -> Floats:
-        """Return the kW delivered per kW of each decision, as (states, decisions)."""
+    def outputs(self, states: States, near: Plan) -> Floats:
+        """Return the kW offered per kW of each decision, as (states, decisions).
+
+        Under an export limit that depends on the size, which is taken to be the largest that a plan has.
+        """
         resources = self.case.devices
         columns = []
         for resource, level in self.decisions:
             runs = not resources[resource].per_level if level is None else states.level == level
-            columns.append(states.output[:, resource] * runs)
+            kw = max((plant.kw for plant in near if plant.resource == resource), default=HALF_STEP_KW)
+            share = resources[resource].offered(
+                1, states.output[:, resource], resources[resource].limit_kw(states.hour) / kw
+            )
+            columns.append(share * runs)
         return np.column_stack(columns)
+
+    def offered(self, outputs: Floats) -> Floats:
+        """Return the share of its nameplate that each kind of probe offers, from the decisions' `outputs`."""
+        kinds = range(len(self.probes.ratios))
+        return np.column_stack([outputs[:, self._probe_of_decision == kind].max(axis=1) for kind in kinds])
 
     def variables(self, buses: Sequence[int]) -> Ints:
         """Return the variables of some buses."""

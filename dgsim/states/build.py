@@ -47,7 +47,16 @@ def build_states(study: Study, sources: Sources, shapes: tuple[Floats, Floats] |
     else:
         year = _with_levels(_probable(study, hours, climate), study)
     efficiency = np.array([resource.efficiency for resource in study.resource])
-    year = replace(year, output=year.output * efficiency)
+    arrays = np.array([resource.dc_ac_ratio for resource in study.resource])
+    year = replace(year, output=np.where(arrays == 1, year.output, np.minimum(year.output * arrays, 1)) * efficiency)
+    for number, resource in enumerate(study.resource, start=1):
+        if len(resource.export_limit_kw) > 1 and (year.hour == NONE).any():
+            raise problem(
+                study,
+                f"resource[{number}].export_limit_kw",
+                "a value for each hour needs states that have an hour of the day. Give one value, or a load.profile "
+                'with states.method = "segments" or "hourly".',
+            )
     heaviest = _with_levels(hours.take(np.array([hours.load.argmax()])), study)
     peak = replace(heaviest.take(np.array([heaviest.load.argmax()])), sun_kw_m2=np.full(1, np.nan))
     years = study.economics.years if study.economics else 1
@@ -113,7 +122,8 @@ def _probable(study: Study, hours: States, climate: Climate | None) -> States:
         year = _unlabelled(_annual_load(study, hours))
         return _crossed(year, climate.spread(None)) if climate else year
     if climate is None:
-        return _merged(hours if _varying(hours).size else _unlabelled(hours))
+        scheduled = any(len(resource.export_limit_kw) > 1 for resource in study.resource)
+        return _merged(hours if _varying(hours).size or scheduled else _unlabelled(hours))
     if len(hours) == 24:
         days = np.bincount(calendar_seasons(climate.southern)) / 24
         hours = hours.take(np.tile(np.arange(24), 4), np.repeat(days, 24))

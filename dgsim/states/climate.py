@@ -10,7 +10,8 @@ import numpy as np
 
 from dgsim.arrays import Bools, Floats, Ints
 from dgsim.errors import InputError, suggest
-from dgsim.inputs.study.sections import Module, Resource, Turbine
+from dgsim.inputs.study.resource import Resource
+from dgsim.inputs.study.sections import Module, Turbine
 from dgsim.inputs.study.study import Study, problem
 from dgsim.inputs.weather.reader import Weather, WeatherStatistics
 from dgsim.resources.catalogue import MODULES, TURBINES

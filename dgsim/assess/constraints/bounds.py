@@ -39,6 +39,7 @@ class Bounds:
     no_worse: bool = False
     forgiven: ByState | None = None
     spared: Bools | None = None  # the branches that carry none of the plan's power
+    upgraded: Bools | None = None  # with upgrades, which act even when the plan is idle: the branches that they burden
     margin: Floats | None = None  # that a search keeps from each bound
     reach: Floats | None = None  # for the base case: keep every value that comes this near its limit
 
@@ -92,6 +93,7 @@ class Bounds:
 
     def sparing(self, carrying: Bools) -> Bounds:
         """Return the bounds for a plan whose power flows only in some of the rated branches."""
+        carrying = carrying if self.upgraded is None else carrying | self.upgraded
         spared = [
             ~carrying if limit.on_branches else np.zeros(n, bool)
             for limit, n in zip(self.limits, self.sizes, strict=True)
@@ -128,7 +130,8 @@ class Bounds:
             caused[:, self.forgiven.columns] -= self.forgiven.values[self.forgiven.rows[states]]
         if self.spared is not None:
             caused[:, self.spared] = -_NO_LIMIT
-        caused[idle] = -_NO_LIMIT
+        if self.upgraded is None:
+            caused[idle] = -_NO_LIMIT
         decisive = caused if self.no_worse else outside
         return Excess(outside, caused, decisive if self.margin is None else decisive + self.margin)
 

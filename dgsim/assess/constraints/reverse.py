@@ -19,7 +19,7 @@ class ReverseHours:
 
     def __init__(self, study: Study, states: States, base: Sweep) -> None:
         limit = study.limits.max_reverse_hours
-        self._states = states
+        self._states, self._most_kw = states, study.hosting.max_reverse_kw
         self._base_kw = np.nan_to_num(base.figures[:, SOURCE_KW], nan=np.inf)
         self._hourly = study.states.method == "hourly"
         self._limit, self.limited = limit, limit is not None
@@ -54,6 +54,12 @@ class ReverseHours:
         """
         onset = np.where(self._base_kw < REVERSE_KW, -np.inf, self._base_kw / np.maximum(generation_kw, 1e-12))
         return self._beyond_allowance(np.arange(len(onset) * self.limited), onset)
+
+    def least_source_kw(self, generation_kw: Floats) -> Floats:
+        """Return the source kW that each state must keep, under this limit and `hosting.max_reverse_kw`."""
+        least = np.full(len(generation_kw), -np.inf if self._most_kw is None else REVERSE_KW - self._most_kw)
+        least[self.held_forward(generation_kw)] = REVERSE_KW
+        return least
 
     def _beyond_allowance(self, states: Ints, priority: Floats) -> Ints:
         """Give each day's hours to the states of lowest `priority`, and return the other states in that order."""

@@ -5,14 +5,14 @@ from __future__ import annotations
 import hashlib
 import math
 import pickle
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dgsim.arrays import Floats, Ints
+from dgsim.arrays import Bools, Floats, Ints
 from dgsim.assess.case import Case
-from dgsim.assess.constraints.bounds import REVERSE_KW, TOLERANCE, Bounds
+from dgsim.assess.constraints.bounds import TOLERANCE, Bounds
 from dgsim.assess.hosting.criteria import Question
 from dgsim.assess.hosting.site import RESOLUTION, Capacity, allowed_size, capacities
 from dgsim.assess.plan import Plant
@@ -45,25 +45,34 @@ class Capacities:
     rungs: int = 0  # the sizes of each of those that were solved over the whole study
 
 
-def hosting_capacities(case: Case, resource: int, sites: Sequence[Connection]) -> Capacities:
-    """Return the size up to which a plant at each site, alone on the feeder, keeps every limit."""
+def hosting_capacities(
+    case: Case, resource: int, sites: Sequence[Connection], only: Collection[str] = (), most_kw: float = 0
+) -> Capacities:
+    """Return the size up to which a plant at each site, alone on the feeder, keeps every limit, or `only` some.
+
+    Those are followed up to `most_kw`, whatever the limits on nameplate.
+    """
     rules = case.constraints
-    if len(broken := rules.broken(rules.base)):  # under strict; then even the smallest plant fails
-        state = int(rules.base.outside.state[broken[0]])
-        return Capacities([Capacity(0.0, *rules.bounds.describe(case.network, broken[0]), state)] * len(sites), 0, 0)
-    caps = [(cap.high / cap.weights[resource], cap.limit) for cap in case.caps if cap.weights[resource] > 0 > cap.low]
-    most_kw, most_limit = min([*caps, (_UNLIMITED * max(case.peak_kw, 100), "none")])
-    least_source_kw = _least_source_kw(case, resource)
+    # Under strict, with a feeder that is outside its limits, even the smallest plant fails.
+    for broken in rules.broken(rules.base):
+        limit, place = rules.bounds.describe(case.network, broken)
+        if not only or limit in only:
+            return Capacities([Capacity(0.0, limit, place, int(rules.base.outside.state[broken]))] * len(sites), 0, 0)
+    most_kw, most_limit = (most_kw, "none") if only else ceiling(case, resource)
+    least_source_kw = rules.reverse.least_source_kw(case.states.output[:, resource])
+    if only and "reverse_flow" not in only:
+        least_source_kw[:] = -np.inf
     states, deciding, bounds = _states_for(case, resource, len(sites), least_source_kw)
     if not len(states):
         return Capacities([Capacity(most_kw, most_limit, "", -1)] * len(sites), 0, 0)
-    question = _question(case, resource, states, bounds, least_source_kw, most_kw, most_limit)
-    spared = [case.solver.for_plan((Plant(site, resource, 1),), rules.bounds).spared for site in sites]
-    each = [(site, mask & rules.bounds.no_worse) for site, mask in zip(sites, spared, strict=True) if mask is not None]
-    size = int(np.clip(_TASK_EFFORT // ((len(states) + 3) * case.solver.effort), 4, 16))
-    jobs = [(question, each[i : i + size]) for i in range(0, len(sites), size)]
-    parts = case.solver.run_tasks(capacities, jobs, f"Hosting capacity for {case.devices[resource].name}")
+    question = question_for(case, resource, states, bounds, least_source_kw, most_kw, most_limit)
+    if only and "max_voltage_change_pu" not in only:
+        question = replace(question, max_change_pu=math.inf)
+    stage = f"Hosting capacity for {case.devices[resource].name}{', by criterion' * bool(only)}"
+    parts = case.solver.run_tasks(capacities, tasks_for(case, resource, sites, question, only), stage)
     found = [one._replace(state=int(states[one.state])) if one.state >= 0 else one for part in parts for one in part]
+    if only:
+        return Capacities(found, len(states), deciding)
     # In time order, storage and the like stand elsewhere than in a state solved on its own.
     remembers = case.solver.in_time_order and case.network.remembers and not case.network.steps
     unproven = [i for i, one in enumerate(found) if one.kw > 0 and (remembers or not one.proven)]
@@ -72,12 +81,30 @@ def hosting_capacities(case: Case, resource: int, sites: Sequence[Connection]) -
     return Capacities(found, len(states), deciding, uncertain, len(unproven), rungs)
 
 
-def _least_source_kw(case: Case, resource: int) -> Floats:
-    """Return the source kW that each state must keep."""
-    most = case.study.hosting.max_reverse_kw
-    least = np.full(len(case.states), -np.inf if most is None else REVERSE_KW - most)
-    least[case.constraints.reverse.held_forward(case.states.output[:, resource])] = REVERSE_KW
-    return least
+def ceiling(case: Case, resource: int) -> tuple[float, str]:
+    """Return the largest size that is tried, and the limit that sets it."""
+    caps = [(cap.high / cap.weights[resource], cap.limit) for cap in case.caps if cap.weights[resource] > 0 > cap.low]
+    return min([*caps, (_UNLIMITED * max(case.peak_kw, 100), "none")])
+
+
+def tasks_for(
+    case: Case,
+    resource: int,
+    sites: Sequence[Connection],
+    question: Question,
+    only: Collection[str] = (),
+    most_sites: int = 16,
+) -> list[tuple[Question, list[tuple[Connection, Bools]]]]:
+    """Cut the sites into tasks. Each comes with the constraints that it is spared."""
+    bounds = case.constraints.bounds
+    unasked = np.repeat([bool(only) and limit.key not in only for limit in bounds.limits], bounds.sizes)
+    spared = [case.solver.for_plan((Plant(site, resource, 1),), bounds).spared for site in sites]
+    each = [
+        (site, mask & bounds.no_worse | unasked) for site, mask in zip(sites, spared, strict=True) if mask is not None
+    ]
+    size = int(np.clip(_TASK_EFFORT // ((len(question.output) + 3) * case.solver.effort), 4, most_sites))
+    question = replace(question, key=hashlib.sha256(pickle.dumps(question, 4)).hexdigest())
+    return [(question, each[i : i + size]) for i in range(0, len(sites), size)]
 
 
 def _states_for(case: Case, resource: int, sites: int, least_source_kw: Floats) -> tuple[Ints, int, Bounds]:
@@ -90,35 +117,37 @@ def _states_for(case: Case, resource: int, sites: int, least_source_kw: Floats) 
     if not len(running):
         return running, 0, case.constraints.bounds
     running = running[np.argsort(-table.output[running, 0], kind="stable")]
-    coordinates = table.coordinates()
-    first, same = distinct_rows(np.column_stack([np.isfinite(least_source_kw), coordinates[:, :-1]])[running])
+    coordinates, limit_kw = table.coordinates(), np.minimum(case.devices[resource].limit_kw(table.hour), 1e12)
+    first, same = distinct_rows(np.column_stack([np.isfinite(least_source_kw), limit_kw, coordinates[:, :-1]])[running])
     states, bounds = running[first], case.constraints.bounds.take(running).tightest(same)
     affordable = _EFFORT // (case.solver.effort * sites * (1 + case.network.steps))
     if len(states) <= affordable or case.study.states.final == "all":
         return states, len(states), bounds
     chosen = corners(coordinates[states], 2)
-    held = np.flatnonzero(np.isfinite(least_source_kw[states]))
-    if len(held):
-        chosen = np.union1d(chosen, held[corners(coordinates[states[held]], 2)])
+    kinds = distinct_rows(np.column_stack([np.isfinite(least_source_kw), limit_kw])[states])[1]
+    for alike in (np.flatnonzero(kinds == kind) for kind in range(kinds.max() + 1) if kinds.any()):
+        chosen = np.union1d(chosen, alike[corners(coordinates[states[alike]], 2)])
     if affordable > 2 * len(chosen):
         hours = np.bincount(same, table.hours[running] + 1e-9).astype(np.float64)
         chosen = np.union1d(chosen, keep_moments_by_region(coordinates[states], hours, affordable - len(chosen))[0])
     return states[chosen], len(states), bounds.take(chosen)
 
 
-def _question(
+def question_for(
     case: Case, resource: int, states: Ints, bounds: Bounds, least_source_kw: Floats, most_kw: float, limit: str
 ) -> Question:
+    """Return what a plant is held to in some of the case's states, which have these bounds."""
     rules, leeway, table = case.constraints, case.leeway, case.states.take(states)
     coordinates = replace(table, output=table.output[:, [resource]]).coordinates()
     lightest = corners(coordinates, 2)
     lightest = lightest[np.argsort(coordinates[lightest, 0] - coordinates[lightest, -1])]
     allowance = leeway.allowance_pu / rules.bounds.weights
     change = case.study.hosting.max_voltage_change_pu
-    question = Question(
+    return Question(
         "",
         table.conditions(),
         table.output[:, resource],
+        case.devices[resource].limit_kw(table.hour),
         lightest[: 8 if case.network.nodes < 2000 else 4],
         case.devices[resource],
         bounds,
@@ -132,7 +161,6 @@ def _question(
         limit,
         size_grid(case, resource, most_kw),
     )
-    return replace(question, key=hashlib.sha256(pickle.dumps(question, 4)).hexdigest())
 
 
 def _sweep_sizes(

@@ -36,6 +36,7 @@ class Question:
     key: str  # equal for equal questions
     conditions: Floats
     output: Floats
+    limit_kw: Floats  # on its export, by state
     corners: Ints  # the states to linearise
     device: Device
     bounds: Bounds  # in each state, the tightest of those that it stands for
@@ -145,30 +146,55 @@ class Baseline:
 
 
 class Line:
-    """The linear model of one state: how the criteria's values move with the kW that a plant delivers."""
+    """The linear model of one state: how the criteria's values move with the kW and kvar that a plant delivers."""
 
     def __init__(self, network: Network, question: Question, around: Sequence[Linearised], site: Connection) -> None:
-        probes = Probes.at([site], [question.device.kvar_per_kw])
-        changes = [each.tangent.solve(each.injection(probes).toarray()[:, 0]) for each in around]
-        self._network, self._question, self._change = network, question, changes[0]
+        # A plant at a fixed power factor moves along one direction, and an inverter on its curves along two.
+        self._ratio = question.device.kvar_per_kw
+        probes = Probes.at([site], [self._ratio, self._ratio + 1][: 1 + question.device.follows_curves])
+        changes = [each.tangent.solve(each.injection(probes).toarray()) for each in around]
+        self._network, self._question, self._changes = network, question, np.ascontiguousarray(changes[0].T)
         self._tangent = tangent = around[0].tangent
-        self._d_pu, self._d_current = tangent.d_pu @ changes[0], tangent.d_current @ changes[0]
-        self._d_source = float(tangent.d_source @ changes[0])
-        self.change_per_kw = np.abs(around[1].tangent.d_pu @ changes[1]) if len(around) > 1 else np.zeros(0)
-        self.taps_per_kw = changes[0][2 * network.nodes :]  # as a share of each
-        self.start = self._values(0)
+        self._d_pu, self._d_current = (
+            np.ascontiguousarray((d @ changes[0]).T) for d in (tangent.d_pu, tangent.d_current)
+        )
+        self._d_source = tangent.d_source @ changes[0]
+        self._frozen_pu = (
+            (around[1].tangent.d_pu @ changes[1]).T if len(around) > 1 else np.zeros((len(probes.ratios), 0))
+        )
+        self.terminals = probes.terminals
+        per_kw, per_kvar = (
+            self.terminals.change(tangent.volts, self._moved_volts(power))[0] if question.device.follows_curves else 0
+            for power in (1 + 0j, 1j)
+        )
+        self.pu_per_kva = complex(per_kw, per_kvar)
+        self.start = self._values(0j)
 
-    def rise(self, kw: float) -> Floats:
-        """Return how far some kW raises each value."""
-        return self._values(kw) - self.start
+    def rise(self, power: complex) -> Floats:
+        """Return how far some kW + j kvar raise each value."""
+        return self._values(power) - self.start
 
-    def moved(self, point: Point, kw: float) -> Point:
-        """Return where some more kW would take a solution."""
-        volts = point.volts.copy()
-        volts[1:] += kw * self._change[: 2 * len(volts) - 2].view(np.complex128)
-        taps = point.position.taps * (1 + kw * self.taps_per_kw)
-        return Point(point.position._replace(taps=tuple(taps.tolist())), volts)
+    def trip(self, power: complex) -> Floats:
+        """Return how far each voltage moves when they are lost, if that is a criterion."""
+        return np.abs(self._along(power) @ self._frozen_pu)
 
-    def _values(self, kw: float) -> Floats:
-        solution = self._tangent.moved(kw * self._change, kw * self._d_pu, kw * self._d_current)
-        return self._question.values(self._network, solution, kw * self._d_source)
+    def taps(self, power: complex) -> Floats:
+        """Return the share by which they move each tap."""
+        return np.asarray(self._along(power) @ self._changes[:, 2 * self._network.nodes :])
+
+    def moved(self, point: Point, power: complex) -> Point:
+        """Return where some more would take a solution."""
+        taps = point.position.taps * (1 + self.taps(power))
+        return Point(point.position._replace(taps=tuple(taps.tolist())), point.volts + self._moved_volts(power))
+
+    def _moved_volts(self, power: complex) -> Complexes:
+        return np.append(0, (self._along(power) @ self._changes[:, : 2 * self._network.nodes]).view(np.complex128))
+
+    def _along(self, power: complex) -> Floats:
+        beyond = power.imag - self._ratio * power.real
+        return np.array([power.real - beyond, beyond] if len(self._changes) > 1 else [power.real])
+
+    def _values(self, power: complex) -> Floats:
+        along = self._along(power)
+        solution = self._tangent.moved(along.dot(self._changes), along.dot(self._d_pu), along.dot(self._d_current))
+        return self._question.values(self._network, solution, along.dot(self._d_source))

@@ -8,12 +8,12 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from dgsim.arrays import Bools, Floats
+from dgsim.arrays import Bools, Floats, Ints
 from dgsim.assess.hosting.criteria import Baseline, Question, Situation
 from dgsim.assess.hosting.trials import SMALLEST_KW, Trials
 from dgsim.engine.devices import Hookup
@@ -22,6 +22,7 @@ from dgsim.engine.network import Connection
 from dgsim.engine.smoothing import Holder, holding
 
 RESOLUTION = 0.008  # the answer lies at most this share below the size at which a criterion breaks
+_FIRST_LOADS, _NEARLY_EQUAL = 5, 0.03
 _GUIDED_STEPS = 6  # after these the model is not converging, and the bracket is halved instead
 _SWITCHING_STEPS = 6  # halvings, to find the size just before a capacitor switches
 
@@ -44,6 +45,38 @@ def capacities(feeder: Feeder, question: Question, sites: Sequence[tuple[Connect
     bias: dict[Situation, float] = {}
     with holding(feeder) as holder:
         return [site.capacity(most, bias) for site in each_site(feeder, holder, question, sites)]
+
+
+def capacities_by_group(
+    feeder: Feeder,
+    question: Question,
+    sites: Sequence[tuple[Connection, Bools]],
+    groups: Sequence[Ints],
+    in_order: bool,
+) -> list[list[float]]:
+    """Return each site's capacity in each group of the question's states. This is a task too.
+
+    If the groups are `in_order` of load, those between two of nearly equal capacity take the lower of the two. That
+    is safe because capacity is the least of several criteria, each of which is nearly straight in the load.
+    """
+    most = Capacity(allowed_size(None, question.most_kw), question.most_limit, "", -1)
+    found = []
+    with holding(feeder) as holder:
+        for site in each_site(feeder, holder, question, sites):
+            kw, last = np.full(len(groups), np.nan), len(groups) - 1
+            first = np.unique(np.linspace(0, last, _FIRST_LOADS if in_order else last + 1).round().astype(int)).tolist()
+            for group in first:
+                kw[group] = site.afresh().capacity(most, {}, groups[group].tolist()).kw
+            gaps = list(itertools.pairwise(first))
+            for low, high in gaps:  # grows as it goes
+                if high - low > 1 and abs(kw[high] - kw[low]) > _NEARLY_EQUAL * min(kw[low], kw[high]):
+                    middle = (low + high) // 2
+                    kw[middle] = site.afresh().capacity(most, {}, groups[middle].tolist()).kw
+                    gaps += [(low, middle), (middle, high)]
+                else:
+                    kw[low + 1 : high] = min(kw[low], kw[high])
+            found.append(kw.tolist())
+    return found
 
 
 def each_site(
@@ -81,13 +114,18 @@ class Site:
     def __init__(self, trials: Trials) -> None:
         self._trials, self._question, self._base = trials, trials.question, trials.base
 
-    def capacity(self, found: Capacity, bias: dict[Situation, float], states: Container[int] | None = None) -> Capacity:
+    def afresh(self) -> Site:
+        """Forget the model's errors in other states, which would only slow the search in these."""
+        self._trials.forget()
+        return self
+
+    def capacity(self, found: Capacity, bias: dict[Situation, float], states: Sequence[int] | None = None) -> Capacity:
         """Lower a capacity until some of the question's states hold it, or all.
 
         Neighbouring sites are mispredicted alike, so `bias` carries the model's error in each situation to the next.
         """
         trials, question, most_kw = self._trials, self._question, found.kw
-        wanted = [state for state in range(len(question.output)) if states is None or state in states]
+        wanted = range(len(question.output)) if states is None else states
         situations = [each for state in wanted for edge in question.edges if (each := Situation(state, edge)) in trials]
         if len(situations) < len(wanted) * len(question.edges):  # the regulators cannot be held, so sweeps must tell
             found = found._replace(certain=False, proven=False)

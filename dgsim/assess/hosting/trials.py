@@ -12,6 +12,7 @@ import numpy as np
 from dgsim.arrays import Bools, Floats
 from dgsim.assess.hosting.criteria import Baseline, Line, Question, Situation
 from dgsim.engine.feeder import SOLVED, Conditions, Feeder
+from dgsim.engine.inverter import Inverter
 from dgsim.engine.network import Connection
 from dgsim.engine.sensing import Sensing
 from dgsim.engine.smoothing import Holder
@@ -36,8 +37,9 @@ class Trials:
         self._spared = np.flatnonzero(spared)
         self.largest: dict[Situation, tuple[float, Floats]] = {}
         self.points = {situation: {0.0: unloaded.point} for situation, unloaded in base.unloaded.items()}  # by size
+        self._unloaded_pu: dict[Situation, float] = {}  # at the plant
         self._rises: dict[Situation, Floats] = {}  # at those largest sizes
-        self._errors: list[tuple[float, Floats]] = []  # of the model, with the kW that was delivered
+        self._errors: list[tuple[float, Floats]] = []  # of the model, with the kVA that was delivered
         controls = feeder.controls
         self._stops = np.array([(regulator.low, regulator.high) for regulator in controls.regulators]).reshape(-1, 2).T
         # A capacitor that switches, or a regulator that turns round, is a jump that the model knows nothing of.
@@ -46,6 +48,10 @@ class Trials:
     def __contains__(self, situation: Situation) -> bool:
         return situation in self.base.unloaded
 
+    def forget(self) -> None:
+        """Drop what is known of the model's errors."""
+        self._errors.clear()
+
     def held(self, situation: Situation) -> float:
         """Return the largest size that a situation was solved at and held."""
         return self.largest[situation][0] if situation in self.largest else 0.0
@@ -53,13 +59,14 @@ class Trials:
     def solve(self, situation: Situation, kw: float) -> Floats:
         """Solve a situation, and return its excess."""
         feeder, question, network = self._feeder, self.question, self._feeder.network
-        known, output = self.points[situation], float(question.output[situation.state])
+        known = self.points[situation]
         # The capacitors are those of the next smaller size.
         capacitors = known[max(size for size in known if size <= kw)].position.capacitors
         near = min((s for s in known if known[s].position.capacitors == capacitors), key=lambda s: abs(s - kw))
-        start = self._line(situation).moved(known[near], (kw - near) * output)
+        start = self._line(situation).moved(known[near], self._power(situation, kw) - self._power(situation, near))
         self._holder.hold(situation.edge)
-        power = [complex(question.device.power(np.array(kw * output)))]
+        feeder.install([question.device.hookup(self._site, kw)])
+        power = [self._asked(situation, kw)]
         if self._holder.solve(*start, Conditions(*question.conditions[situation.state]), power) != SOLVED:
             return np.zeros(0)
         solution, change = feeder.solution(), np.zeros(0)
@@ -73,29 +80,28 @@ class Trials:
         excess = self._excess(situation, rise, change)
         if excess.max() <= 0 and kw > self.held(situation):
             self.largest[situation], self._rises[situation] = (kw, excess), rise
-            if self._smooth:
-                self._errors.append((kw * output, np.abs(excess - self.model(situation, kw))))
+            if self._smooth and (delivered := abs(self._power(situation, kw))):
+                self._errors.append((delivered, np.abs(excess - self.model(situation, kw))))
         return excess
 
     def model(self, situation: Situation, kw: float) -> Floats:
         """Return the linear model's excess."""
-        line, delivered = self._line(situation), kw * self.question.output[situation.state]
-        return self._excess(situation, line.rise(delivered), delivered * line.change_per_kw)
+        line, power = self._line(situation), self._power(situation, kw)
+        return self._excess(situation, line.rise(power), line.trip(power))
 
     def surely_holds(self, situation: Situation, kw: float) -> bool:
         """Say whether a situation is so far from every limit at a size that it need not be solved."""
         if not self._errors:
             return False
-        line, delivered = self._line(situation), kw * self.question.output[situation.state]
-        unloaded = self.base.unloaded[situation]
-        taps = unloaded.point.position.taps * (1 + np.outer([0, 1.5 * delivered], line.taps_per_kw))
+        line, power, unloaded = self._line(situation), self._power(situation, kw), self.base.unloaded[situation]
+        taps, delivered = unloaded.point.position.taps * (1 + np.outer([0, 1.5], line.taps(power))), abs(power)
         if ((taps <= self._stops[0]) | (taps >= self._stops[1])).any():
             return False
-        rise = line.rise(delivered)
+        rise = line.rise(power)
         # A current that the plant turns round grows sooner from a lighter load than the line's own.
         lighter = np.maximum(line.start - unloaded.values, 0) * self.question.on_branches
         rise += _RISE_SHARE * np.abs(rise) + 2 * lighter + self.base.blur
-        excess = self._excess(situation, rise, (1 + _RISE_SHARE) * delivered * line.change_per_kw)
+        excess = self._excess(situation, rise, (1 + _RISE_SHARE) * line.trip(power))
         for at_kw, error in self._errors:
             if (excess + _ERRORS * max(delivered / at_kw, (delivered / at_kw) ** 2) * error).max() > 0:
                 return False
@@ -108,7 +114,7 @@ class Trials:
         if self.held(situation) >= kw > 0:
             rise = self._rises[situation] * (kw / self.held(situation))
         else:
-            rise = self._line(situation).rise(kw * self.question.output[situation.state])
+            rise = self._line(situation).rise(self._power(situation, kw))
         return self.base.could_break(situation, self.base.unloaded[situation].values + rise, self._spared)
 
     def crossing(
@@ -152,6 +158,21 @@ class Trials:
         if criterion > count:
             return "max_voltage_change_pu", network.point_name(criterion - count - 1)
         return bounds.describe(network, criterion)
+
+    def _asked(self, situation: Situation, kw: float) -> complex:
+        device, state = self.question.device, situation.state
+        offered = device.offered(kw, kw * self.question.output[state], self.question.limit_kw[state])
+        return float(offered) * complex(1, device.kvar_per_kw)
+
+    def _power(self, situation: Situation, kw: float) -> complex:
+        """Return the kW + j kvar that the model expects a plant to deliver."""
+        asked, inverter = self._asked(situation, kw), self.question.device.element
+        if not isinstance(inverter, Inverter):
+            return asked
+        line = self._line(situation)
+        if situation not in self._unloaded_pu:
+            self._unloaded_pu[situation] = float(line.terminals.pu(self.base.unloaded[situation].point.volts)[0])
+        return inverter.settles_at(kw, asked, self._unloaded_pu[situation], line.pu_per_kva)
 
     def _line(self, situation: Situation) -> Line:
         state = self.base.nearest[situation.state]

@@ -15,9 +15,10 @@ from dgsim.arrays import Complexes, Floats
 from dgsim.assess.constraints.bounds import TOLERANCE, Bounds
 from dgsim.assess.constraints.limits import HighVoltage, Loading, LowVoltage
 from dgsim.engine import hours
-from dgsim.engine.devices import Hookup
+from dgsim.engine.devices import Device, Hookup
 from dgsim.engine.feeder import FAILURES, SOLVED, Conditions, Feeder
 from dgsim.engine.hours import Log, Reading
+from dgsim.engine.inverter import Inverter
 from dgsim.engine.network import Network
 from dgsim.errors import EngineError, InputError, suggest
 
@@ -53,7 +54,7 @@ class Machine(NamedTuple):
     hookup: int
     kw: float
     units: int
-    kvar_per_kw: float
+    device: Device
 
 
 @dataclass(frozen=True)
@@ -151,7 +152,7 @@ class Step:
     price : float
         The price per kWh before escalation, or NaN without one.
     available_kw, rated_kw, units, bus : dict
-        What each plant can give in this hour, its nameplate kW, its number of units and its bus.
+        What each plant can give in this hour within any export limit, its nameplate kW, its units and its bus.
     vmin_pu, vmax_pu, max_loading : array
         The hour's bounds on each voltage in pu, and on each current over its rating.
     previous : Measurement or None
@@ -203,7 +204,7 @@ class _Run:
     def settle(self, index: int, setpoints: object) -> tuple[list[complex], list[float]]:
         """Return each machine's power and running units, or raise InputError for the impossible."""
         machines, available = self.stretch.machines, self.stretch.available_kw[index].tolist()
-        power = [complex(kw, kw * m.kvar_per_kw) for m, kw in zip(machines, available, strict=True)]
+        power = [complex(kw, kw * m.device.kvar_per_kw) for m, kw in zip(machines, available, strict=True)]
         units = [float(m.units) for m in machines]
         if setpoints is not None and not hasattr(setpoints, "items"):
             raise InputError(f"it returned {setpoints!r:.80}. Return a mapping from plan element to setting.")
@@ -260,12 +261,14 @@ def _obey(machine: Machine, available_kw: float, setting: Setting) -> tuple[comp
     kw = most if setting.kw is None else setting.kw
     if not 0 <= kw <= most + 1e-6 * machine.kw:
         raise InputError(f"{machine.element} can give 0 to {most:,.3f} kW in this hour, not {kw:,.3f}.")
-    rating_kva = machine.kw * math.hypot(1, machine.kvar_per_kw)
-    kvar = kw * machine.kvar_per_kw if setting.kvar is None else setting.kvar
+    rating_kva = machine.kw * machine.device.rating_per_kw
+    kvar = kw * machine.device.kvar_per_kw if setting.kvar is None else setting.kvar
+    if setting.kvar and isinstance(machine.device.element, Inverter) and machine.device.element.volt_var:
+        raise InputError(f"{machine.element} follows a volt-var curve, so its kvar cannot be set. Give only its kW.")
     if setting.kvar is not None and math.hypot(kw, kvar) > rating_kva * (1 + 1e-6):
         raise InputError(
             f"{machine.element} is rated {rating_kva:,.1f} kVA, so it cannot give {kw:,.1f} kW and {kvar:,.1f} kvar "
-            "together. Ask for less of either. The rating is its nameplate kW over the resource's power_factor."
+            "together. Ask for less of either. The resource's kva_per_kw, or else its power_factor, sets the rating."
         )
     stopped = setting.units is None and setting.kw == 0 and not kvar
     return complex(min(kw, most), kvar), 0.0 if stopped else float(units)

@@ -14,7 +14,7 @@ from dgsim.assess.constraints.bounds import Bounds
 from dgsim.assess.constraints.reverse import ReverseHours
 from dgsim.assess.operation.control import Controller, Machine, Operation, Stretch, operate, operate_in_engine
 from dgsim.assess.operation.dispatch import Dispatcher
-from dgsim.assess.plan import Plan, Plant, available_kw, batch_of, hookups_of, power_of
+from dgsim.assess.plan import Plan, Plant, batch_of, delivered_power, hookups_of, offered_kw, power_of
 from dgsim.assess.solver import Outcome, Solver
 from dgsim.engine.figures import Sweep, join
 from dgsim.engine.hours import run_through
@@ -53,10 +53,11 @@ class TimeSolver(Solver):
             parts = self._dispatched(plan, bounds, spans, stage, reverse)
         else:
             parts = list(self._as_it_comes(plan, bounds, spans, stage))
+        solved = join([part.log.sweep for part in parts])
         return Outcome(
             plan,
-            join([part.log.sweep for part in parts]),
-            np.concatenate([part.power for part in parts]),
+            solved,
+            delivered_power(plan, self.devices, np.concatenate([part.power for part in parts]), solved),
             np.concatenate([part.units for part in parts]),
             np.concatenate([part.log.operations for part in parts]),
             parts[-1].failure,
@@ -71,7 +72,7 @@ class TimeSolver(Solver):
         logs = self._once_each(run_through, jobs, stage)
         units = [float(self._unit_count(plant)) for plant in plan]
         for table, log in zip(hours, logs, strict=True):
-            power = power_of(plan, self.devices, available_kw(plan, table))
+            power = power_of(plan, self.devices, offered_kw(plan, self.devices, table))
             yield Operation(log, power, np.tile(units, (len(table), 1)), None)
 
     def _dispatched(
@@ -118,12 +119,12 @@ class TimeSolver(Solver):
                 int(row.argmax()),
                 plant.kw,
                 self._unit_count(plant),
-                self.devices[plant.resource].kvar_per_kw,
+                self.devices[plant.resource],
             )
             for plant, name, row in zip(plan, self.elements(plan), onto, strict=True)
         )
         year, hour = int(table.year[0]), int(table.hour[0])
-        available = available_kw(plan, table)
+        available = offered_kw(plan, self.devices, table)
         return Stretch(
             year,
             hour,

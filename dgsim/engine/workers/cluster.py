@@ -33,21 +33,26 @@ class Cluster:
                 f"No Dask scheduler answers at {address} ({error}). Start one with `dask scheduler`, or "
                 "correct the address."
             ) from None
-        self._sent: Any = None
+        self._sent: dict[str, Any] = {}  # each model, by its key
 
     def run(self, setup: Setup, task: Task, jobs: list[tuple[int, Job]]) -> Iterator[tuple[int, tuple[Any, int]]]:
         """Yield each job's index and reply as it ends. Dask redoes the work of a worker that dies."""
         import distributed
 
-        if self._sent is None:
+        if setup.key not in self._sent:
             # As a task's value the scheduler can make it again, should its holder die.
-            self._sent = self._client.submit(_Sealed.open, _Sealed(setup), key=f"setup-{setup.key}")
+            self._sent[setup.key] = self._client.submit(_Sealed.open, _Sealed(setup), key=f"setup-{setup.key}")
         # Left to itself, Dask queues every task where the model already is, and spreads them only a second later.
         workers = sorted(self._threads().items())
         turns = itertools.cycle([[name] for name, threads in workers for _ in range(threads)] or [None])
         futures = {
             self._client.submit(
-                _on_worker, self._sent, _Sealed((task, job)), pure=False, workers=turn, allow_other_workers=bool(turn)
+                _on_worker,
+                self._sent[setup.key],
+                _Sealed((task, job)),
+                pure=False,
+                workers=turn,
+                allow_other_workers=bool(turn),
             ): index
             for (index, job), turn in zip(jobs, turns, strict=False)
         }

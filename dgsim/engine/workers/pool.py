@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 import time
 from collections import deque
@@ -74,10 +75,17 @@ class Pool:
                 process.give_back(engine)
             else:
                 engine.retire()
-        self._engines, self._free = [], []
+        self._engines.clear()
+        self._free.clear()
         self._threads.shutdown(wait=False)
         if self._cluster is not None:
             self._cluster.close()
+
+    def for_another(self, setup: Setup) -> Pool:
+        """Return the same engines for another model, which each loads when it is next asked. This pool closes both."""
+        other = copy.copy(self)
+        other.setup, other.journal, other.power_flows = setup, None, 0
+        return other
 
     def call(self, task: Callable[..., T], *args: Any) -> T:
         """Run one task in the local engine."""

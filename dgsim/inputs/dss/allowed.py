@@ -22,6 +22,9 @@ COMMANDS = frozenset(
         *("_initsnap", "_solvenocontrol", "_samplecontrols", "_docontrolactions", "_solvedirect", "_solvepflow"),
     }
 )
+# Of those, what an upgrade may do: change elements, and say where its new buses are and at what voltage.
+BUILDS = frozenset({"new", "edit", "more", "m", "~", "batchedit", "enable", "disable", "open", "close", "reconductor"})
+DESCRIBES = frozenset({"var", "calcvoltagebases", "setkvbase", "makebuslist", "buscoords", "latlongcoords", "setbusxy"})
 OPTIONS = frozenset(
     {
         *("type", "class", "element", "object", "terminal", "bus", "circuit", "allowduplicates", "cktmodel"),

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import hashlib
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -28,6 +28,7 @@ _SAME_BUT_SILENT = {"solveall": "solve", "estimate": "allocateloads"}
 _BLANKS = " \t"
 _MAX_INCLUDES = 100_000
 STUDY_COMMANDS = "feeder.commands"
+_STUDY_KEY = re.compile(r"(feeder|upgrade\[\d+\])\.commands")
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,12 @@ class Script:
     digest: str
     further_commands: tuple[str, ...]  # the study's, as plain OpenDSS can run them from anywhere
     ends_in_other_study: bool  # plain OpenDSS would be left in a mode that is no power flow
+    first_upgrade: int  # among the commands; all from there on are upgrades'
+
+    @property
+    def upgrade_commands(self) -> tuple[str, ...]:
+        """The last of the `further_commands`, which make the upgrades."""
+        return self.further_commands[len(self.further_commands) - len(self.commands) + self.first_upgrade :]
 
     def where(self, index: int) -> str:
         """Name the file and line of a command."""
@@ -63,16 +70,27 @@ class Script:
         return word.encode()
 
 
-def read_script(master: Path, commands: Sequence[str] = (), commands_folder: Path | None = None) -> Script:
-    """Read a master file, then the further `commands`, whose paths are relative to `commands_folder`."""
+def read_script(
+    master: Path,
+    commands: Sequence[str] = (),
+    commands_folder: Path | None = None,
+    upgrades: Mapping[str, Sequence[str]] | None = None,
+) -> Script:
+    """Read a master file, then the further `commands`, whose paths are relative to `commands_folder`.
+
+    The commands of any `upgrades`, which are given by their study keys, come last.
+    """
     reader = _Reader()
     reader.include(master)
-    further: list[str] = []
-    for number, command in enumerate(commands, start=1):
-        for line in command.splitlines():
-            start = len(reader.commands)
-            reader.take(line.strip(), (STUDY_COMMANDS, number), commands_folder or master.parent)
-            further += map(reader.with_real_paths, reader.commands[start:])
+    starts = [len(reader.commands)]
+    for key, own in {STUDY_COMMANDS: commands, **(upgrades or {})}.items():
+        for number, command in enumerate(own, start=1):
+            for line in command.splitlines():
+                reader.take(line.strip(), (key, number), commands_folder or master.parent)
+        if key != STUDY_COMMANDS:
+            _refuse_unless_upgrade(reader, key, starts[-1])
+        starts.append(len(reader.commands))
+    further = list(map(reader.with_real_paths, reader.commands[starts[0] :]))
     _refuse_engine_crashers(reader)
     digest = hashlib.sha256("\n".join(reader.commands).encode())
     for content in reader.data.values():
@@ -88,11 +106,12 @@ def read_script(master: Path, commands: Sequence[str] = (), commands_folder: Pat
         digest.hexdigest(),
         tuple(further),
         bool(reader.other_study),
+        starts[1],
     )
 
 
 def _place(file: str, line: int) -> str:
-    return f"{file}, command {line}" if file == STUDY_COMMANDS else f"{file}, line {line}"
+    return f"{file}, command {line}" if _STUDY_KEY.fullmatch(file) else f"{file}, line {line}"
 
 
 class _Reader:
@@ -285,6 +304,18 @@ def _without_block_comments(text: str) -> Iterator[tuple[int, str]]:
             in_comment = "*/" not in line
         elif line:
             yield number, line
+
+
+def _refuse_unless_upgrade(reader: _Reader, key: str, start: int) -> None:
+    """Refuse an upgrade that builds nothing, or that changes how the feeder is studied."""
+    for line, origin in zip(reader.commands[start:], reader.origins[start:], strict=True):
+        if verb(line) not in allowed.BUILDS | allowed.DESCRIBES and not line.startswith("set voltagebases="):
+            raise InputError(
+                f'{_place(*origin)}: "{line[:60]}" changes how the feeder is studied, and not the feeder. An upgrade '
+                "may only make, edit, open, close, enable or disable elements. Move this to feeder.commands."
+            )
+    if not any(verb(line) in allowed.BUILDS for line in reader.commands[start:]):
+        raise InputError(f'{key}: it names no element. Give a command such as "Edit Line.l3 linecode=big".')
 
 
 def _refuse_engine_crashers(reader: _Reader) -> None:

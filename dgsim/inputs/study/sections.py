@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import re
-import unicodedata
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import Field, model_validator
 
 from dgsim.inputs.study.values import (
     Column,
@@ -21,7 +19,6 @@ from dgsim.inputs.study.values import (
     Section,
     TimeZone,
     Whole,
-    as_tuple,
 )
 
 LOAD_CLASSES = ("residential", "commercial", "industrial")
@@ -47,7 +44,7 @@ ProfileTimeZone = Annotated[
 ]
 
 
-def _refuse_without_table(section: Section, has_table: bool, file_key: str, *keys: str) -> None:
+def refuse_without_table(section: Section, has_table: bool, file_key: str, *keys: str) -> None:
     for key in keys:
         if not has_table and getattr(section, key) is not None:
             raise ValueError(f"{key} describes a table, but {file_key} names none. Name one, or remove {key}")
@@ -109,7 +106,7 @@ class LoadSection(Section):
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        _refuse_without_table(self, self.profile not in LOAD_PROFILES, "profile", "column", "unit", "timezone")
+        refuse_without_table(self, self.profile not in LOAD_PROFILES, "profile", "column", "unit", "timezone")
         if self.hours is not None and len(self.hours) != len(self.levels or ()):
             raise ValueError("levels and hours must be lists of the same length")
         if self.levels is not None and self.hours is None and len(self.levels) > 1:
@@ -223,138 +220,6 @@ class Turbine(Section):
         return self
 
 
-_KIND_KEYS = {
-    "pv": ("module", "pv_model", "tilt_deg", "azimuth_deg"),
-    "wind": ("turbine", "hub_height_m", "shear"),
-    "firm": ("dispatch",),
-}
-
-
-class Resource(Section):
-    """A kind of generation that the plan may place. Its kW are always nameplate."""
-
-    name: str = Field(
-        default="",
-        description="Its name in the results, made of letters, digits, spaces, `_` and `-`. Without one, it is "
-        "named after its kind.",
-    )
-    kind: Literal["pv", "wind", "firm"] = Field(
-        description='The kind is `"pv"`, `"wind"` or `"firm"`, which has constant output, as biomass has.'
-    )
-    unit_kw: Annotated[tuple[Annotated[Number, Field(ge=0.01)], ...], BeforeValidator(as_tuple)] = Field(
-        default=(),
-        description="Sizes are multiples of this many kW, or sums from a list such as `[500, 850]`. Without it they "
-        "are continuous.",
-    )
-    max_kw: Positive | None = Field(default=None, description="The most kW at one bus.")
-    max_share: NonNegative | None = Field(
-        default=None, description="The most total nameplate, as a share of the peak load."
-    )
-    share: Positive | None = Field(
-        default=None,
-        description="The exact total nameplate, as a share of the peak load. Discrete sizes meet it to half a unit.",
-    )
-    power_factor: Annotated[Number, Field(ge=-1, le=1)] = Field(
-        default=1.0, description="A positive power factor supplies kvar, and a negative one absorbs them."
-    )
-    efficiency: Annotated[Number, Field(gt=0, le=1)] = Field(
-        default=1.0, description="The efficiency of converter and transformer together, from 0 to 1."
-    )
-    switching: Literal["none", "farm", "unit"] = Field(
-        default="none",
-        description='How an hourly study may switch the plant: not at all, on and off as a `"farm"`, or `"unit"` by '
-        "unit.",
-    )
-    profile: PathText | None = Field(
-        default=None,
-        description="The path of a [table](files.md#profiles) of output by hour, to use instead of the weather.",
-    )
-    column: ProfileColumn = None
-    unit: ProfileUnit = None
-    timezone: ProfileTimeZone = None
-    profile_kw: Positive | None = Field(
-        default=None, description="The nameplate kW of the plant whose output `profile` gives in kW, MW or kWh."
-    )
-    capex_per_kw: NonNegative = Field(default=0.0, description="The investment per kW.")
-    om_per_kw_year: NonNegative = Field(
-        default=0.0, description="The cost of operation and maintenance per kW in the first year."
-    )
-    module: Names = Field(
-        default=(),
-        description='For PV, a name from the [catalogue](features.md) or `[[module]]`. A list, or `"best"`, chooses '
-        'by capacity factor. Without it, the module is `"generic"`.',
-    )
-    pv_model: Literal["fill-factor", "power-coefficient"] | None = Field(
-        default=None,
-        description='For PV, the `"fill-factor"` or the `"power-coefficient"` model. Without it, the datasheet '
-        "decides.",
-    )
-    tilt_deg: Annotated[Number, Field(ge=0, le=90)] = Field(
-        default=0.0, description="For PV, the tilt of the array from horizontal, in degrees."
-    )
-    azimuth_deg: Annotated[Number, Field(ge=0, le=360)] | None = Field(
-        default=None,
-        description="For PV, the direction that the array faces, in degrees clockwise from north. Without it, the "
-        "array faces the equator.",
-    )
-    turbine: Names = Field(
-        default=(),
-        description='For wind, a name from the [catalogue](features.md) or `[[turbine]]`. A list, or `"best"`, '
-        'chooses by capacity factor. Without it, the turbine is `"generic"`.',
-    )
-    hub_height_m: Positive | None = Field(
-        default=None,
-        description="For wind, the height of the hub, in m. Without it, the turbine's own is used: 80 m for the "
-        "generic one. A turbine with none takes the wind as measured.",
-    )
-    shear: Annotated[Number, Field(ge=0, le=1)] = Field(
-        default=1 / 7,
-        description="For wind, the exponent of the power law that raises the speed to hub height. The default is 1/7.",
-    )
-    dispatch: Literal["constant", "per-level"] = Field(
-        default="constant",
-        description='For firm plants, output is `"constant"`, or with `"per-level"` it is chosen for each of '
-        '`load.levels`. The methods `"brute-force"` and `"analytical"` cannot do that.',
-    )
-
-    @model_validator(mode="before")
-    @classmethod
-    def _named_after_kind(cls, data: Any) -> Any:
-        if isinstance(data, dict) and "name" not in data and isinstance(data.get("kind"), str):
-            return {**data, "name": data["kind"]}
-        return data
-
-    @field_validator("name")
-    @classmethod
-    def _plain_name(cls, name: str) -> str:
-        name = unicodedata.normalize("NFC", name)
-        if not re.fullmatch(r"\w[\w -]{0,59}", name) or name != name.strip():
-            raise ValueError("use up to 60 letters, digits, spaces, _ and -, starting with a letter or digit")
-        return name
-
-    @field_validator("power_factor")
-    @classmethod
-    def _delivers_power(cls, value: float) -> float:
-        if abs(value) < 0.1:
-            raise ValueError("must be from 0.1 to 1 (supplies kvar) or from -0.1 to -1 (absorbs kvar)")
-        return value
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        _refuse_without_table(self, self.profile is not None, "profile", "column", "unit", "timezone", "profile_kw")
-        for kind, keys in _KIND_KEYS.items():
-            for key in keys:
-                if kind != self.kind and getattr(self, key) != type(self).model_fields[key].default:
-                    raise ValueError(f'{key} applies only to kind = "{kind}". Remove it')
-        if self.unit_kw and self.max_kw is not None and min(self.unit_kw) > self.max_kw:
-            raise ValueError("max_kw is below unit_kw, so no unit fits. Raise max_kw")
-        if self.switching == "unit" and len(self.unit_kw) != 1:
-            raise ValueError('switching = "unit" needs one unit_kw: the size of the unit that is switched')
-        if self.share is not None and self.max_share is not None:
-            raise ValueError("give share or max_share, not both")
-        return self
-
-
 class EconomicsSection(Section):
     """The horizon and the money. With this table, a study's yearly figures are the mean over the horizon."""
 
@@ -383,5 +248,5 @@ class EconomicsSection(Section):
 
     @model_validator(mode="after")
     def _describes_a_table(self) -> Self:
-        _refuse_without_table(self, isinstance(self.price, str), "price", "price_column", "price_timezone")
+        refuse_without_table(self, isinstance(self.price, str), "price", "price_column", "price_timezone")
         return self

@@ -15,8 +15,10 @@ from pydantic import BaseModel, Field, PrivateAttr, ValidationError
 import dsscases
 from dgsim.errors import InputError, suggest
 from dgsim.inputs.caps import MAX_STUDY_BYTES
+from dgsim.inputs.study.connection import ConnectSection, Upgrade
 from dgsim.inputs.study.limits import HostingSection, LimitsSection
 from dgsim.inputs.study.registry import OBJECTIVE_CHECKS
+from dgsim.inputs.study.resource import Resource
 from dgsim.inputs.study.search import SearchSection
 from dgsim.inputs.study.sections import (
     LOAD_PROFILES,
@@ -24,7 +26,6 @@ from dgsim.inputs.study.sections import (
     FeederSection,
     LoadSection,
     Module,
-    Resource,
     StatesSection,
     Turbine,
 )
@@ -47,6 +48,7 @@ _PATH_KEYS = {
     ("weather", "file"): (),
     ("economics", "price"): (),
     ("resource", "profile"): (),
+    ("connect", "interrupting_ratings"): (),
 }
 
 
@@ -73,6 +75,10 @@ class Study(Section):
         What must hold in every state. By default, 0.95 to 1.05 pu and each element's normal rating.
     hosting : dict, optional
         Further criteria of hosting capacity.
+    connect : dict, optional
+        The thresholds of the screens for a request to connect.
+    upgrade : list of dict, optional
+        Changes to the feeder that can be built with a plan, each with a `name`, `commands` and a `cost`.
     economics : dict, optional
         The horizon in years, the discount rate and the price of energy.
     search : dict, optional
@@ -106,6 +112,10 @@ class Study(Section):
     states: StatesSection = Field(default_factory=StatesSection, description="How the year is cut into states.")
     limits: LimitsSection = Field(default_factory=LimitsSection, description="What must hold in every state.")
     hosting: HostingSection = Field(default_factory=HostingSection, description="Further criteria of hosting capacity.")
+    connect: ConnectSection = Field(default_factory=ConnectSection, description="The thresholds of the screens.")
+    upgrade: Annotated[tuple[Upgrade, ...], Field(max_length=100)] = Field(
+        default=(), description="Changes to the feeder that can be built with a plan."
+    )
     economics: EconomicsSection | None = Field(default=None, description="The horizon and the money.")
     search: SearchSection = Field(default_factory=SearchSection, description="What is sought, and how.")
     module: tuple[Module, ...] = Field(default=(), description="PV modules of your own.")
@@ -333,6 +343,10 @@ def _conflicts(study: Study) -> Iterator[str]:
             yield f'{key}.dispatch: "analytical" finds one size, not one per level. Use "exhaustive".'
         if search.method == "brute-force" and not resource.unit_kw:
             yield f"{key}.unit_kw: missing, but brute-force can only list discrete sizes. Add it."
+    upgrades = [upgrade.name.lower() for upgrade in study.upgrade]
+    for number, upgrade in enumerate(study.upgrade, start=1):
+        if upgrade.name.lower() in upgrades[: number - 1]:
+            yield f'upgrade[{number}].name: "{upgrade.name}" is used twice. Give each upgrade its own name.'
     if hourly and len(study.load.levels or ()) > 1:
         yield "load.levels: levels have no order in time. Give load.profile for an hourly study."
     yield from OBJECTIVE_CHECKS[search.objective](study)

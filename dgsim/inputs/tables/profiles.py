@@ -1,4 +1,4 @@
-"""The tables that name buses: plans and load classes."""
+"""The tables that name parts of the model: plans, load classes and interrupting ratings."""
 
 from __future__ import annotations
 
@@ -17,6 +17,8 @@ from dgsim.inputs.tables.table import Table, bare, read_table, words
 _BUS = ("bus", "bus name", "bus id", "bus no", "bus number", "busname", "node")
 _RESOURCE = ("resource", "resource name")
 _KW = ("kw", "size kw", "p kw", "rated kw", "capacity kw", "power kw", "nameplate kw")
+_DEVICE = ("element", "device", "name", "device name")
+_LEAST_AMPS, _MOST_AMPS = 500, 300_000  # what is outside is a continuous rating, or in the wrong unit
 _CLASS = ("class", "load class", "customer class")
 
 
@@ -111,3 +113,28 @@ def _buses(table: Table) -> list[str]:
             raise table.error(row, column, "is not a bus name. Enter the name as the model has it.")
     # Where the decimal mark is a comma, a spreadsheet saves bus 14.2 as 14,2.
     return [bus.replace(",", ".") if re.fullmatch(r"\d+,[1-3]", bus) else bus for bus in buses]
+
+
+def read_ratings(path: Path) -> dict[str, float]:
+    """Return each device, as it is written, with the amperes that it can interrupt."""
+    table = read_table(path, lambda row: _names(row, _DEVICE) and any(map(_amps_per_unit, row)), "element and amps")
+    columns = [i for i, header in enumerate(table.headers) if _amps_per_unit(header)]
+    columns = [i for i in columns if "interrupting" in words(table.headers[i])] or columns
+    if len(columns) > 1 or not len(table):
+        raise InputError(f'{path}: give a row for each device, and one column of ratings, headed "amps" or "kA".')
+    names, amps = table.find(["element"]), table.numbers(columns[0]) * _amps_per_unit(table.headers[columns[0]])
+    names = table.find(_DEVICE) if names is None else names
+    assert names is not None  # the header was found by it
+    ratings: dict[str, float] = {}
+    for row, name in enumerate(table.cells(names)):
+        if not _LEAST_AMPS <= amps[row] <= _MOST_AMPS:
+            raise table.error(row, columns[0], 'is no interrupting rating. Head the column "amps" or "kA" to suit it.')
+        if not name or name.lower() in map(str.lower, ratings):
+            raise table.error(row, names, "does not name a further device. Give each one row.")
+        ratings[name] = float(amps[row])
+    return ratings
+
+
+def _amps_per_unit(header: str) -> int:
+    units = set(words(header).split())
+    return 1000 if units & {"ka", "kaic"} else int(bool(units & {"a", "amps", "amperes", "aic"}))

@@ -14,6 +14,7 @@ import numpy as np
 from dgsim.assess.plan import Plan
 from dgsim.search.evaluator import PlanEvaluator, Trial
 from dgsim.search.methods.base import Coverage, Method
+from dgsim.search.methods.pattern import pattern_search
 from dgsim.search.methods.switched import Switched
 from dgsim.search.problem import Clock, Problem
 from dgsim.search.space import Buses, Space
@@ -67,6 +68,8 @@ class Exhaustive(Method):
             self._point = (evaluator.best() or best).plan
         else:
             self._look_further(ranking, repairing)
+        if any(device.export_limit_kw for device in evaluator.case.devices):  # output is no longer in step with size
+            pattern_search(evaluator, evaluator.problem.space, evaluator.best(), options.budget)
         self._point = best.plan if (best := evaluator.best()) else self._point
         if not repairing:
             self._conclude(ranking)

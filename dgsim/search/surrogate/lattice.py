@@ -55,7 +55,8 @@ class Lattice:
         case = evaluator.case
         self.space, self._evaluator = space, evaluator
         states = case.states.take(evaluator.active.states)
-        self._outputs = space.outputs(states).T[space.decision]  # (variables, hours)
+        self._outputs = space.outputs(states, point).T[space.decision]  # (variables, hours)
+        offered = space.offered(space.outputs(states, point))
         self._for_money = case.objective.buys_energy
         price = np.nan_to_num(states.price, nan=1)
         self._price = evaluator.active.weights[:, SOURCE_KW] if self._for_money else np.where(price == 0, 1e-6, price)
@@ -67,13 +68,13 @@ class Lattice:
         none = np.zeros(len(states), dtype=bool)
 
         def expanded(weights: Floats) -> tuple[_Surface, list[Expansion]]:
-            one = Wanted(weights[middle], ~none[:1], ~none[:1])
+            one = Wanted(weights[middle], ~none[:1], ~none[:1], offered=offered[middle])
             typical = case.solver.expand(point, states.take(middle), space.probes, one, running[middle])[0]
             if typical is None or typical.hessian is None or typical.tangent is None:
                 raise EngineError(
                     f"OpenDSS has no solution at {case.when(point)(int(evaluator.active.states[middle[0]]))}."
                 )
-            wanted = Wanted(weights, none, none, *self._gauges(typical.tangent))
+            wanted = Wanted(weights, none, none, *self._gauges(typical.tangent), offered=offered)
             found = case.solver.expand(point, states, space.probes, wanted, running)
             # An hour with no solution has no weight, so any figures will do for it.
             hours = [expansion or next(filter(None, found)) for expansion in found]

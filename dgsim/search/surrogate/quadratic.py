@@ -37,7 +37,7 @@ class Quadratic:
         self._point = space.vector(point)
         self._bounds, self._options = evaluator.active.bounds, evaluator.options
         states = case.states.take(evaluator.active.states)
-        self._outputs = space.outputs(case.states)
+        self._outputs = space.outputs(case.states, point)
         outputs = self._outputs[evaluator.active.states]
         # Curvature changes little from state to state, so one typical state supplies it for all.
         strength = evaluator.active.weights[:, LOSS_KW] + evaluator.active.weights[:, SOURCE_KW]
@@ -49,6 +49,7 @@ class Quadratic:
             evaluator.active.weights,
             np.arange(len(states)) == typical,
             np.isin(evaluator.active.states, list(evaluator.active.watched)),
+            offered=space.offered(outputs),
         )
         found = case.solver.expand(point, states, space.probes, wanted, start=case.start(evaluator.active.states))
         solved = [(i, expansion) for i, expansion in enumerate(found) if expansion is not None]

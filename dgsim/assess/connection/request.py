@@ -1,0 +1,68 @@
+"""One plan put through the screens."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dgsim.arrays import Floats
+from dgsim.assess.case import Case
+from dgsim.assess.connection.faults import Faults
+from dgsim.assess.connection.limits import hard_screens
+from dgsim.assess.connection.regulators import regulator_screens
+from dgsim.assess.connection.screen import FAIL, Screen
+from dgsim.assess.connection.sections import Sections
+from dgsim.assess.plan import Plan, offered_kw
+from dgsim.assess.solver import Outcome
+from dgsim.engine.faults import Levels
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """A plan on a case, whose resources may be a variant's. Each part is worked out when it is first needed."""
+
+    case: Case
+    plan: Plan
+    faults: Faults  # of the case's feeder
+
+    @cached_property
+    def outcome(self) -> Outcome:
+        """The plan in every state."""
+        return self.case.assess(self.plan, stage="")
+
+    @cached_property
+    def levels(self) -> Levels:
+        """The fault levels with it."""
+        return self.faults.with_plan(self.case, self.plan)
+
+    @cached_property
+    def _hard(self) -> list[Screen]:
+        return hard_screens(self.case, self.outcome)
+
+    @cached_property
+    def failures(self) -> list[Screen]:
+        """The screens that it fails, without the work of those that cannot."""
+        rating = [self.faults.interrupting(self.plan, self.levels)] if self.faults.ratings else []
+        return [screen for screen in (*self._hard, *rating) if screen.result == FAIL]
+
+    @cached_property
+    def screens(self) -> list[Screen]:
+        """Every screen, and then any other limit of the study that it breaks."""
+        sections, plan = Sections(self.case, self.faults.devices), self.plan
+        return [
+            *self._hard[:4],
+            sections.peak_load_share(plan),
+            sections.minimum_load(plan),
+            self.faults.contribution(plan, self.levels),
+            self.faults.interrupting(plan, self.levels),
+            *regulator_screens(self.case, self.outcome),
+            *self._hard[4:],
+        ]
+
+    @property
+    def delivered_kw(self) -> Floats:
+        """What the plan gives in each state. Where that has no solution, it is what the plan set out to give."""
+        offered = offered_kw(self.plan, self.case.devices, self.case.states)
+        return np.asarray(np.where(self.outcome.sweep.solved[:, None], self.outcome.power.real, offered).sum(axis=1))

@@ -1,0 +1,19 @@
+"""The outcome of one screen."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+PASS, FAIL, REVIEW, NOT_ASSESSED = "pass", "fail", "review", "not assessed"
+
+
+class Screen(NamedTuple):
+    """FAIL is for a limit that the plan breaks, and REVIEW for a rule of thumb. One that lacks data never passes."""
+
+    screen: str
+    result: str
+    text: str  # what was found, or what is needed, as a sentence
+    value: float = math.nan
+    limit: float = math.nan
+    place: str = ""

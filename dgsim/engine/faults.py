@@ -1,0 +1,128 @@
+"""Fault levels at every bus, from OpenDSS's fault study.
+
+Loads and capacitors are off, regulators are at neutral, and the source's voltage is as written. In that study a
+PVSystem or a Storage lowers the current or aborts the engine, so every generating plant is replaced by a Generator
+that gives no power, behind the reactance that lets its fault current by.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dgsim.arrays import Floats
+from dgsim.engine.devices import Element
+from dgsim.engine.feeder import Feeder
+from dgsim.engine.loader import Dss, enabled, error_number, message_of, property_of, spare_context
+from dgsim.engine.network import Connection
+from dgsim.engine.settings import CONTROL_KINDS
+from dgsim.errors import EngineError
+from dgsim.inputs.dss.syntax import quote
+
+_INVERTER_PU = 1.2  # times its rated current, for the model's own
+_CURRENT_LIMITED = 7  # the Generator model that stands for an inverter
+_OFF = ("Load", "Capacitor", "Isource", "Generator", "PVSystem", "Storage", "Monitor", "EnergyMeter", *CONTROL_KINDS)
+_DEFAULT_SOURCE_MVA = 2000.0
+
+
+class Contributor(NamedTuple):
+    """A generating plant, as a fault sees it."""
+
+    site: Connection
+    kva: float
+    fault_pu: float  # times its rated current
+    ground_source: bool
+
+
+class Levels(NamedTuple):
+    """The amperes of a bolted fault at each bus, on its worst phase. NaN where a bus has no such fault."""
+
+    three_phase: Floats
+    to_ground: Floats
+
+    @property
+    def highest(self) -> Floats:
+        """The greater of the two."""
+        return np.fmax(self.three_phase, self.to_ground)
+
+
+def source_is_default(feeder: Feeder) -> bool:
+    """Say whether the script leaves a source at OpenDSS's own short-circuit level. This is a task."""
+    levels = (float(property_of(feeder.dss, source, "mvasc3")) for source in enabled(feeder.dss, "Vsource"))
+    return any(math.isclose(mva, _DEFAULT_SOURCE_MVA, rel_tol=1e-6) for mva in levels)
+
+
+def fault_levels(feeder: Feeder, plants: Sequence[Contributor], existing: bool) -> Levels:
+    """Return the levels with some plants, and with or without the model's `existing` generation. This is a task."""
+    dss = spare_context()
+    feeder.script_run.repeat(dss)
+    commands = [command for command in feeder.commands if command.startswith("New Reactor.dgsim_ground")]
+    commands += [f"Disable {kind}.*" for kind in _OFF if enabled(dss, kind)]
+    commands += [
+        f"Edit {quote('Transformer.' + r.transformer)} wdg={r.winding} tap=1" for r in feeder.controls.regulators
+    ]
+    for number, plant in enumerate([*plants, *(_existing(dss) if existing else ())]):
+        commands += _stand_ins(f"dgsim_fault_{number}", plant)
+    try:
+        for command in (*commands, "Set mode=snapshot", "Set controlmode=off", "Solve", "Solve mode=faultstudy"):
+            dss.Text.Command(command)
+        return _read(feeder, dss)
+    except Exception as error:
+        if error_number(error) is None:
+            raise
+        raise EngineError(f"OpenDSS's fault study failed: {message_of(error)}") from None
+    finally:
+        dss.Text.Command("clear")
+
+
+def _existing(dss: Dss) -> Iterator[Contributor]:
+    """Yield the model's own generation. Its machines keep their connection, and their subtransient reactance."""
+    for element in (*enabled(dss, "Generator"), *enabled(dss, "PVSystem"), *enabled(dss, "Storage")):
+        machine = element.startswith("Generator.") and float(property_of(dss, element, "model")) != _CURRENT_LIMITED
+        fault_pu = 1 / float(property_of(dss, element, "xdpp")) if machine else _INVERTER_PU
+        conn, kv, kva, bus = (property_of(dss, element, key) for key in ("conn", "kv", "kva", "bus1"))
+        nodes, phases = tuple(dss.CktElement.NodeOrder().tolist()), dss.CktElement.NumPhases()
+        site = Connection("", bus.partition(".")[0], nodes, phases, conn.lower() in ("delta", "ll"), float(kv), ())
+        if float(kva) > 0:
+            yield Contributor(site, float(kva), fault_pu, machine)
+
+
+def _stand_ins(name: str, plant: Contributor) -> Iterator[str]:
+    site, parts = plant.site, [plant.site]
+    if site.phases == 3 and not plant.ground_source:  # in grounded wye a Generator would be one
+        parts = [replace(site, nodes=site.nodes[:3], delta=True)]
+    elif site.phases == 2:  # the fault study takes one phase or three
+        ends = [(site.nodes[i], *(site.nodes[i + 1 : i + 2] if site.delta else site.nodes[2:])) for i in (0, 1)]
+        parts = [replace(site, nodes=nodes, phases=1, kv=site.phase_volts / 1000) for nodes in ends]
+    for number, part in enumerate(parts):
+        yield (
+            f"New Generator.{name}_{number} bus1={quote(part.terminal())} {Element.wiring(part)} status=fixed "
+            f"kw=0.001 kvar=0 kva={plant.kva / len(parts):.8g} xdp={1 / plant.fault_pu:.8g}"
+        )
+
+
+def _read(feeder: Feeder, dss: Dss) -> Levels:
+    buses = feeder.network.buses
+    levels = Levels(*np.full((2, len(buses)), np.nan))
+    # A bus's matrices are in the order of this list, which need not be that of its nodes' numbers.
+    nodes = (name.rpartition(".") for name in dss.Circuit.AllNodeNames())
+    for number, (name, parts) in enumerate(itertools.groupby(nodes, key=lambda parts: parts[0])):
+        row, own = feeder.network.bus_index.get(name, -1), [int(node) for _, _, node in parts]
+        phases = [i for i, node in enumerate(own) if node in buses[row].phases]
+        if row < 0 or not phases:
+            continue
+        dss.Circuit.SetActiveBusi(number)
+        ohms = dss.Bus.ZscMatrix().view(np.complex128).reshape(len(own), len(own))
+        volts = dss.Bus.Voc().view(np.complex128)
+        if len(phases) >= 3:
+            levels.three_phase[row] = np.abs(dss.Bus.Isc().view(np.complex128)[phases]).max()
+        if buses[row].grounded:
+            # To the neutral, where the bus has one of its own: that is the way that the most current takes.
+            loop = np.eye(len(own))[phases] - (np.array(own) == buses[row].neutral)
+            levels.to_ground[row] = np.abs(loop @ volts / np.einsum("pi,ij,pj->p", loop, ohms, loop)).max()
+    return levels
