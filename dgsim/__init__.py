@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from dgsim.inputs.study.study import Study
     from dgsim.jobs.compare import compare
     from dgsim.jobs.connect import connect
+    from dgsim.jobs.front import front
     from dgsim.jobs.hosting import hosting
     from dgsim.jobs.inspection import check, screen, weather
     from dgsim.jobs.planning import Evaluator, evaluate, run, simulate
@@ -37,6 +38,7 @@ _HOMES = {
     "dgsim.jobs.session": ("Study",),  # by way of the jobs, whose objectives and limits a study may name
     "dgsim.jobs.compare": ("compare",),
     "dgsim.jobs.connect": ("connect",),
+    "dgsim.jobs.front": ("front",),
     "dgsim.jobs.hosting": ("hosting",),
     "dgsim.jobs.inspection": ("check", "screen", "weather"),
     "dgsim.jobs.planning": ("Evaluator", "evaluate", "run", "simulate"),
@@ -77,6 +79,7 @@ __all__ = [
     "connect",
     "evaluate",
     "figures",
+    "front",
     "hosting",
     "load_result",
     "run",

@@ -56,6 +56,13 @@ class ResourceEcho(TypedDict):
     switching: str  # "none", "farm" or "unit"
     profile: NotRequired[str]  # the path of a table of output
     capex_per_kw: float
+    capex_per_kwh: NotRequired[float]
+    duration_h: NotRequired[list[float]]
+    round_trip: NotRequired[float]
+    fuel_per_kwh: NotRequired[float]
+    degradation: NotRequired[float]
+    life_years: NotRequired[int]
+    investment_credit: NotRequired[float]
     om_per_kw_year: float
 
 
@@ -70,6 +77,7 @@ class LimitsEcho(TypedDict):
     ignore: NotRequired[list[str]]  # buses, nodes and elements
     max_bus_kw: NotRequired[float]
     max_total_kw: NotRequired[float]
+    max_investment: NotRequired[float]
     max_penetration: NotRequired[float]  # a share of the peak load
     max_reverse_hours: NotRequired[int]  # a day
 
@@ -90,6 +98,8 @@ class EconomicsEcho(TypedDict):
     discount_rate: float  # a share, each year
     escalation: float  # a share, each year
     price: NotRequired[float | str]  # per kWh, or a table's path
+    price_unit: NotRequired[str]
+    export_price: NotRequired[float | str]
 
 
 class SearchEcho(TypedDict):
@@ -121,6 +131,7 @@ class Plant(TypedDict):
     kw: float  # nameplate
     element: str  # its name in plan.dss
     level_kw: NotRequired[list[float]]  # output at each load level, where that is chosen
+    kwh: NotRequired[float]  # that a battery stores
 
 
 class Figures(TypedDict):
@@ -136,6 +147,8 @@ class Figures(TypedDict):
     energy_share: float | None  # generation over consumption
     violation_hours: float  # outside the limits as written, whatever `existing` forgives
     reverse_hours: float  # with power flowing back into the source
+    discharged_mwh: NotRequired[float]  # by the plan's batteries
+    storage_loss_mwh: NotRequired[float]  # what they take less what they give; it is no part of `loss_mwh`
     tap_operations: NotRequired[float]  # steps, in hourly studies
     capacitor_operations: NotRequired[float]  # likewise
 
@@ -261,15 +274,37 @@ class RunnerUp(TypedDict):
 class Economics(TypedDict, total=False):
     """Present values over the horizon. Those that need a price are None without one."""
 
-    npv: float | None  # energy - curtailment + loss + demand - investment - om
+    npv: float | None  # the gains less the costs below
     investment: float
     om: float  # operation and maintenance
     energy: float | None  # of all the output that is available
     curtailment: float | None  # of the part that is not delivered
     loss: float | None  # of the loss saved
     demand: float | None  # of the change in demand with voltage
+    storage: float | None  # of what batteries give, less what they take. It and the next four come only if they apply
+    export: float | None  # what export earns less than the price
+    fuel: float
+    replacement: float
+    credit: float  # on the investment
     payback_years: float | None  # None if the plan never pays back
     discounted_payback_years: float | None
+
+
+class Alternative(TypedDict):
+    """The cheapest answer of one kind, or else the one that comes nearest to the limits."""
+
+    kind: str  # "wires only", "no wires" or "mixed"
+    passes: bool
+    cost: float  # present
+    plan: list[Plant]
+    upgrades: list[str]
+    remaining: str  # what it still breaks, in sentences
+
+
+class LeastCost(TypedDict):
+    cost: float | None  # of the result's own plan and upgrades; None if nothing passes
+    first_failing_year: int | None  # with nothing built, from 1
+    alternatives: list[Alternative]
 
 
 class CheckCase(TypedDict):
@@ -283,6 +318,8 @@ class WorstCase(CheckCase):
     """The state that is furthest past a limit, or nearest to one, and what worst.dss should give."""
 
     state: str
+    year: NotRequired[int]  # with the hour of that year, in an hourly study
+    hour: NotRequired[int]
     finding: Finding | None  # the limit that singles it out
     vmin_pu: float
     vmax_pu: float
@@ -320,7 +357,7 @@ class RemedyTried(TypedDict):
     passes: bool
     kw: float  # the plan's nameplate with it
     energy_lost_mwh: float  # a year, against the plan as it was asked for
-    cost: float  # of its upgrades
+    cost: float  # the investment in its upgrades and its battery
     energy_lost_value: float | None  # the present value of that energy, if the study has a price
     change: str  # what it is, in words
     keys: dict[str, dict[str, object]]  # that give it, by resource
@@ -441,6 +478,7 @@ class PlanSummary(StudySummary):
     needs_control: NotRequired[bool]  # it passes only because a controller or the dispatcher runs it
     economics: NotRequired[Economics]  # if the study has [economics]
     search: NotRequired[Search]  # from run
+    least_cost: NotRequired[LeastCost]  # from run, with objective = "cost"
     runners_up: NotRequired[list[RunnerUp]]  # from run: the best plans at other sites
     incomplete: NotRequired[bool]  # a controller stopped the simulation early
 
@@ -478,13 +516,15 @@ class ComparisonSummary(FeederSummary, VoltageGaps):
 
 
 class TableSummary(Summary):
-    """From scenarios, sites and batch. The figures are in its table."""
+    """From scenarios, sites, front and batch. The figures are in its table."""
 
     succeeded: bool  # some study has a feasible plan; in a batch, every model gave an answer where it was asked for
     study: StudyEcho
     inputs: NotRequired[dict[str, str]]  # as for one feeder; a batch has neither
     versions: NotRequired[dict[str, str]]
     best_sites: NotRequired[int | None]  # from sites: the number that pays best
+    knee: NotRequired[int | None]  # from front: the row, from 1, past which more money buys little
+    base_loss_mwh: NotRequired[float]  # from front
 
 
 class ModelCheck(Feeder):
@@ -531,6 +571,8 @@ FigureKey = Literal[
     "source_mwh",
     "generation_mwh",
     "curtailed_mwh",
+    "discharged_mwh",
+    "storage_loss_mwh",
     "energy_share",
     "violation_hours",
     "reverse_hours",
@@ -538,7 +580,9 @@ FigureKey = Literal[
     "capacitor_operations",
 ]
 IndexKey = Literal["ilp", "ilq", "ivd", "aimo"]
-MoneyKey = Literal["energy", "curtailment", "loss", "demand", "investment", "om"]
+MoneyKey = Literal[
+    "energy", "curtailment", "loss", "demand", "storage", "export", "investment", "credit", "om", "fuel", "replacement"
+]
 
 S_co = TypeVar("S_co", bound=Summary, covariant=True)
 

@@ -16,6 +16,8 @@ _LIMITS = {
     "max_loading": "overload",
     "max_bus_kw": "the most kW allowed at a bus",
     "max_total_kw": "the most kW allowed on the feeder",
+    "max_investment": "the investment allowed",
+    "export_limit_kw": "the export limit",
     "max_penetration": "the penetration allowed",
     "max_reverse_hours": "reverse flow",
     "reverse_flow": "reverse flow",
@@ -88,18 +90,29 @@ def headline_of(summary: Summary) -> str:
     return headline if headline and summary["answer"].startswith(headline) else summary["answer"]
 
 
+def size_words(plant: Plant) -> str:
+    """Write a plant's kW, and a battery's kWh too."""
+    return f"{kw_words(plant['kw'])} kW" + f" ({kw_words(plant.get('kwh', 0))} kWh)" * ("kwh" in plant)
+
+
 def plan_words(plan: Sequence[Plant]) -> str:
     """Say what a plan builds."""
     if len(plan) > 4:
         buses = {plant["bus"].partition(".")[0] for plant in plan}
         return f"{kw_words(sum(plant['kw'] for plant in plan))} kW at {counted(len(buses), 'bus', 'buses')}"
-    return listed([f"{kw_words(p['kw'])} kW of {p['resource']} at bus {p['bus']}" for p in plan]) or "no new generation"
+    return listed([f"{size_words(p)} of {p['resource']} at bus {p['bus']}" for p in plan]) or "no new generation"
 
 
 def built_words(summary: PlanSummary) -> str:
     """Say what a result's plan builds, with its upgrades."""
-    names = [f'"{name}"' for name in summary.get("upgrades", ())]
-    return plan_words(summary["plan"]) + f", and the upgrade{'s' * (len(names) > 1)} {listed(names)}" * bool(names)
+    return upgraded_words(summary["plan"], summary.get("upgrades", ()))
+
+
+def upgraded_words(plan: Sequence[Plant], upgrades: Sequence[str]) -> str:
+    """Say what a plan and some upgrades build."""
+    names = [f'"{name}"' for name in upgrades]
+    wires = f"the upgrade{'s' * (len(names) > 1)} {listed(names)}" * bool(names)
+    return wires if wires and not plan else plan_words(plan) + f", and {wires}" * bool(wires)
 
 
 def listed(parts: Sequence[str]) -> str:
@@ -155,6 +168,10 @@ def breach_words(found: Finding) -> str:
         text = f"{place} in {counted(round(value), 'state')}"
     elif limit == "max_penetration":
         text = f"the penetration is {value:.1%} of the peak load, where {bound:.1%} is allowed"
+    elif limit == "max_investment":
+        text = f"the plants cost {value:,.0f}, where {bound:,.0f} is allowed"
+    elif limit.endswith(".export_limit_kw"):
+        text = f"the plan exports {value:,.1f} kW at {place}, where {bound:,.1f} kW is allowed"
     elif limit.rpartition(".")[2] in _LIMITS:
         text = f"{place} has {kw_words(value)} kW, and {limit_words(limit)} is {kw_words(bound)} kW"
     else:

@@ -39,7 +39,7 @@ def test_paths_are_relative_to_the_file(tmp_path):
         ('name = "x; Show"', r"resource\[1\]\.name: use up to 60 letters"),
         ('name = "load"', "column of states.csv"),
         ('[[resource]]\nkind = "firm"', "used twice"),
-        ('[[resource]]\nkind = "solar"', "'pv', 'wind' or 'firm'"),
+        ('[[resource]]\nkind = "solar"', "'pv', 'wind', 'firm' or 'storage'"),
         ('[[resource]]\nkind = "pv"', r"weather\.file: missing"),
         ('switching = "farm"', "hourly"),
         ("[load]\nlevels = [0.5, 1]\nhours = [10]", "same length"),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import pickle
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from dgsim.arrays import Floats, Ints
+from dgsim.arrays import Complexes, Floats, Ints
 from dgsim.assess.constraints.bounds import Bounds
-from dgsim.assess.constraints.caps import Cap, caps_for
+from dgsim.assess.constraints.caps import Cap, broken_export_limits, caps_for
 from dgsim.assess.constraints.constraints import Constraints, When
 from dgsim.assess.constraints.finding import Finding
 from dgsim.assess.constraints.limits import TAP_STEP_PU, Leeway
@@ -21,13 +21,14 @@ from dgsim.assess.constraints.reverse import ReverseHours
 from dgsim.assess.objectives import OBJECTIVES, Objective
 from dgsim.assess.operation.control import Controller
 from dgsim.assess.operation.hours import TimeSolver
-from dgsim.assess.plan import Plan, devices_of
+from dgsim.assess.operation.response import Aim
+from dgsim.assess.plan import Plan, devices_of, offered_kw
 from dgsim.assess.selection import Selection, select
 from dgsim.assess.setup import about_fixed_load, check_loads, script_for, setup_for
 from dgsim.assess.solver import Outcome, Solver
 from dgsim.engine.devices import Device
 from dgsim.engine.feeder import FAILURES, REMEDIES
-from dgsim.engine.figures import LOSS_KW, METRICS, Sweep
+from dgsim.engine.figures import LOSS_KW, METRICS, SOURCE_KW, Sweep
 from dgsim.engine.influence import influence
 from dgsim.engine.network import Connection, Network
 from dgsim.engine.shapes import read_shapes
@@ -54,6 +55,8 @@ def open_case(
     """Read a study's inputs and load its feeder. The workers are released when the block ends."""
     progress("Reading the inputs", 0, 0)
     process.warm_up()
+    if OBJECTIVES[study.search.objective].only_costs:
+        study = study.replace(limits={"existing": "strict"})
     script, sources = script_for(study), read_sources(study)
     with Pool(setup_for(study, script, sources), workers, scheduler) as pool:
         progress("Loading the model", 0, 0)
@@ -220,7 +223,7 @@ class Case:
 
     def when(self, plan: Plan = ()) -> When:
         """Return a function that says in words which state an index is, with the outputs if there is a plan."""
-        names = [device.name for device in self.devices] if plan else []
+        names = [device.name * (not device.stores) for device in self.devices] if plan else []
         return lambda state: self.states.describe(state, names)
 
     def candidates(self) -> list[Connection]:
@@ -253,7 +256,21 @@ class Case:
         if not plan and controller is None:
             return self.unplanned
         rules = self.constraints
-        return self.solver.solve(plan, rules.bounds, stage=stage, reverse=rules.reverse, controller=controller)
+        return self.solver.solve(
+            plan, rules.bounds, stage=stage, reverse=rules.reverse, controller=controller, aim=self.dispatch_aim
+        )
+
+    def assess_each(self, plans: Sequence[Plan]) -> Iterator[Outcome]:
+        """Solve many plans over those states, keeping nothing by constraint."""
+        return self.solver.solve_each(plans, self.constraints.bounds, self.constraints.reverse, self.dispatch_aim)
+
+    @cached_property
+    def dispatch_aim(self) -> Aim | None:
+        """What batteries are dispatched for, if the study has any."""
+        if not any(device.stores for device in self.devices):
+            return None
+        weights = self.objective.dispatch_weights(self.states, self.base.sweep.figures[:, :METRICS])
+        return Aim(weights, self.objective.export_premium(self.states))
 
     def start(self, states: Ints) -> Floats | None:
         """Return where the controls stand before some states that are solved out of their order.
@@ -268,7 +285,15 @@ class Case:
 
     def violations(self, outcome: Outcome, most: int = 1) -> list[Finding]:
         """Return what a plan breaks: for each kind of limit, the `most` worst places."""
-        return self.constraints.violations(outcome.plan, outcome.sweep, self.when(outcome.plan), most)
+        broken = self.constraints.violations(outcome.plan, outcome.sweep, self.when(outcome.plan), most)
+        return broken + self.broken_export_limits(outcome)
+
+    def broken_export_limits(self, outcome: Outcome, states: Ints | slice = slice(None)) -> list[Finding]:
+        """Return where a battery does not hold its bus to its export limit, in an outcome of all states or some."""
+        plan = outcome.plan
+        if not any(plant.kwh for plant in plan):
+            return []
+        return broken_export_limits(plan, self.devices, outcome.power.real, self.states.take(states), self.when(plan))
 
     def hours_of(self, solved: Sweep) -> Floats:
         """Return each state's hours, with those of unsolved states spread over the rest."""
@@ -285,14 +310,50 @@ class Case:
         """What each kW of each resource adds to the objective."""
         return self.objective.cost_per_kw()
 
-    def cost(self, plan: Plan) -> float:
-        """Return what building a plan adds to the objective."""
-        return float(sum(self.cost_per_kw[plant.resource] * plant.kw for plant in plan))
+    @cached_property
+    def cost_per_kwh(self) -> Floats:
+        """Likewise for each kWh of a battery."""
+        return self.objective.cost_per_kwh()
 
-    def value(self, plan: Plan, solved: Sweep) -> float:
+    @cached_property
+    def fuel(self) -> Floats | None:
+        """What each kW that each resource delivers in each state adds to it, if any costs fuel."""
+        return self.objective.fuel(self.states)
+
+    @cached_property
+    def export_is_priced(self) -> bool:
+        """Whether the objective has a kink where the source reverses."""
+        return bool(self.objective.export_premium(self.states).any())
+
+    def cost(self, plan: Plan) -> float:
+        """Return what building a plan adds to the objective, with the fuel for all that it offers."""
+        cost = sum(self.cost_per_kw[p.resource] * p.kw + self.cost_per_kwh[p.resource] * p.kwh for p in plan)
+        if self.fuel is not None:
+            cost += (self.fuel[:, [p.resource for p in plan]] * offered_kw(plan, self.devices, self.states)).sum()
+        return float(cost)
+
+    def unweighted(
+        self, plan: Plan, solved: Sweep, states: Ints | slice, hours: Floats, power: Complexes | None = None
+    ) -> float:
+        """Return the part of the objective that `weights` leave out, when some states stand for `hours`.
+
+        That is the plan's cost, less the fuel for what it offered but did not deliver, and what export earns less.
+        """
+        value = self.cost(plan)
+        if self.export_is_priced:
+            premium = self.objective.export_premium(self.states.take(states, hours))
+            value += np.nansum(premium * np.maximum(-solved.figures[:, SOURCE_KW], 0))
+        if power is not None and self.fuel is not None:
+            table = self.states.take(states, hours)
+            fuel = np.asarray(self.objective.fuel(table))[:, [plant.resource for plant in plan]]
+            value -= (fuel * (offered_kw(plan, self.devices, table) - power.real)).sum()
+        return float(value)
+
+    def value(self, plan: Plan, solved: Sweep, power: Complexes | None = None) -> float:
         """Return the objective, as it is minimised."""
-        weights = self.weights(slice(None), self.hours_of(solved))
-        return float(np.nansum(weights * solved.figures[:, :METRICS])) + self.cost(plan)
+        every, hours = slice(None), self.hours_of(solved)
+        weighted = float(np.nansum(self.weights(every, hours) * solved.figures[:, :METRICS]))
+        return weighted + self.unweighted(plan, solved, every, hours, power)
 
     def loss_mwh(self, solved: Sweep) -> float:
         """Return the loss in a year."""

@@ -12,10 +12,11 @@ from typing import ClassVar, TypeVar
 import numpy as np
 
 from dgsim.arrays import Floats
-from dgsim.assess.economics import lifetime_cost_per_kw, present_price
+from dgsim.assess.economics import lifetime_costs, present_price, present_worth
 from dgsim.engine.devices import Device
 from dgsim.engine.figures import DROP_SQUARED, LOSS_KVAR, LOSS_KW, METRICS, SOURCE_KW
 from dgsim.inputs.study.registry import OBJECTIVE_CHECKS
+from dgsim.inputs.study.resource import Resource
 from dgsim.inputs.study.study import Study
 from dgsim.states.table import States
 
@@ -30,6 +31,8 @@ class Objective(ABC):
     no_gain: ClassVar[str] = "makes the objective worse"  # ends "every size that the limits allow ..."
     # It is the energy bought, at a price. Switched turbines are dispatched for the same, so they need no other model.
     buys_energy: ClassVar[bool] = False
+
+    only_costs: ClassVar[bool] = False  # a plan can gain nothing, but must keep the limits as written
 
     def __init__(self, study: Study, devices: Sequence[Device]) -> None:
         self.study, self.devices = study, devices
@@ -50,6 +53,22 @@ class Objective(ABC):
     def cost_per_kw(self) -> Floats:
         """Return what each kW of each resource's nameplate adds."""
         return np.zeros(len(self.devices))
+
+    def cost_per_kwh(self) -> Floats:
+        """Return what each kWh that a battery stores adds."""
+        return np.zeros(len(self.devices))
+
+    def fuel(self, states: States) -> Floats | None:
+        """Return (states, resources) weights on the kW that plants deliver, if any costs fuel."""
+        return None
+
+    def export_premium(self, states: States) -> Floats:
+        """Return a further weight on the kW that flow back into the source in each state."""
+        return np.zeros(len(states))
+
+    def dispatch_weights(self, states: States, base: Floats) -> Floats:
+        """Return the weights that batteries are dispatched for."""
+        return self.weights(states, base)
 
     def scale(self, value: float, with_no_plan: float) -> float:
         """Return what a difference from a plan's value is a share of."""
@@ -100,8 +119,28 @@ class MultiobjectiveIndex(Objective):
         return np.append(self.study.search.weights / np.maximum(np.abs(base()[: len(INDICES)]), 1e-30), 0)
 
 
+class _Money(Objective):
+    """Counts what the plants cost over the horizon."""
+
+    def cost_per_kw(self) -> Floats:
+        return lifetime_costs(self.study.economics, self.devices)[:, 0]
+
+    def cost_per_kwh(self) -> Floats:
+        return lifetime_costs(self.study.economics, self.devices)[:, 1]
+
+    def fuel(self, states: States) -> Floats | None:
+        prices = [device.fuel_per_kwh for device in self.devices]
+        if self.study.economics is None or not any(prices):
+            return None
+        return np.outer(states.hours * present_worth(self.study.economics, states), prices)
+
+
+def _is_free(resource: Resource | Device) -> bool:
+    return not (resource.capex_per_kw or resource.capex_per_kwh or resource.om_per_kw_year or resource.fuel_per_kwh)
+
+
 @register
-class NetPresentValue(Objective):
+class NetPresentValue(_Money):
     """The present cost of the energy bought and of the plants. Its fall from no plan is the net present value."""
 
     name, label, no_gain = "npv", "present cost, in the price's currency", "costs more than it earns"
@@ -113,7 +152,7 @@ class NetPresentValue(Objective):
             yield 'economics.price: missing, but objective = "npv" needs it. Add the price per kWh.'
 
     def warnings(self) -> Iterator[str]:
-        if free := [f'"{d.name}"' for d in self.devices if not d.capex_per_kw and not d.om_per_kw_year]:
+        if free := [f'"{d.name}"' for d in self.devices if _is_free(d)]:
             yield (
                 f"The search is for net present value, but no cost is given for {' or '.join(free)}. So it builds all "
                 "that the limits allow, and the value is far too high. Set capex_per_kw."
@@ -122,9 +161,9 @@ class NetPresentValue(Objective):
     def weights(self, states: States, base: Floats) -> Floats:
         return np.outer(states.hours * self.worth_of_energy(states), np.arange(METRICS) == SOURCE_KW)
 
-    def cost_per_kw(self) -> Floats:
+    def export_premium(self, states: States) -> Floats:
         assert self.study.economics is not None
-        return lifetime_cost_per_kw(self.study.economics, self.devices)
+        return states.hours * (states.price - states.export_price) * present_worth(self.study.economics, states)
 
     def scale(self, value: float, with_no_plan: float) -> float:
         return abs(with_no_plan - value)  # the value counts all the energy bought, so this is what the plan saves
@@ -132,6 +171,35 @@ class NetPresentValue(Objective):
     def worth_of_energy(self, states: States) -> Floats:
         assert self.study.economics is not None
         return present_price(self.study.economics, states)
+
+
+@register
+class LeastCost(_Money):
+    """The present cost of the plants, with no credit for their energy. `search.least_cost` adds the upgrades."""
+
+    name, label, only_costs = "cost", "present cost", True
+
+    @staticmethod
+    def problems(study: Study) -> Iterator[str]:
+        lacking = 'missing, but objective = "cost" needs to know what "{}" costs. Add it{}.'
+        for number, resource in enumerate(study.resource, start=1):
+            if _is_free(resource):
+                yield f"resource[{number}].capex_per_kw: {lacking.format(resource.name, '')}"
+            elif study.economics is None and (resource.om_per_kw_year or resource.fuel_per_kwh or resource.life_years):
+                yield f'economics.years: missing, but the yearly costs of "{resource.name}" need a horizon. Add it.'
+        for number, upgrade in enumerate(study.upgrade, start=1):
+            if "cost" not in upgrade.model_fields_set:
+                yield f"upgrade[{number}].cost: {lacking.format(upgrade.name, ', even if it is 0')}"
+        if study.search.method in ("analytical", "sensitivity") or study.search.screen:
+            key = "screen" if study.search.screen else "method"
+            yield f'search.{key}: it goes by loss, not by cost. Use method = "exhaustive", with no screen.'
+
+    def weights(self, states: States, base: Floats) -> Floats:
+        return np.zeros((len(states), METRICS))
+
+    def dispatch_weights(self, states: States, base: Floats) -> Floats:
+        """Of the dispatches that keep the limits, the one that draws least energy from the source."""
+        return np.outer(states.hours, np.arange(METRICS) == SOURCE_KW)
 
 
 def index_weights(hours: Floats, base: Floats) -> Floats:

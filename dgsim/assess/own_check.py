@@ -21,6 +21,7 @@ def own_check(case: Case, outcome: Outcome) -> list[str]:
     order = np.arange(len(solved.status)) if solver.tour is None else np.concatenate(solver.tour)
     usable = order[solved.solved[order]]
     picks = [usable[0], usable[-1], usable[solved.figures[usable, LOSS_KW].argmax()]] if len(usable) else []
+    picks = picks if outcome.own_storage is None else []  # another engine cannot be given what a controller did to it
     hookups, onto = hookups_of(outcome.plan, case.devices, fixed=True)
     states = []
     for state in list(dict.fromkeys(map(int, picks)))[: 2 if case.network.nodes > _LARGE_NODES else 3]:

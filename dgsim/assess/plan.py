@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dgsim.arrays import Complexes, Floats
+from dgsim.arrays import Bools, Complexes, Floats
 from dgsim.engine.devices import Device, Element, Generator, Hookup, kvar_per_kw
 from dgsim.engine.figures import Sweep
 from dgsim.engine.inverter import Inverter
 from dgsim.engine.network import Connection, Network
+from dgsim.engine.storage import Battery
 from dgsim.engine.sweep import Batch
 from dgsim.errors import InputError, suggest
 from dgsim.states.table import States
@@ -32,6 +33,7 @@ class Plant:
     resource: int  # its place among the study's resources
     kw: float  # nameplate
     level_kw: tuple[float, ...] = ()  # what it runs at in each load level, where that is chosen
+    kwh: float = 0.0  # that a battery stores
 
 
 Plan = tuple[Plant, ...]
@@ -45,6 +47,16 @@ def ordered(plants: Iterable[Plant], network: Network) -> Plan:
 def total_kw(plan: Plan) -> float:
     """Return a plan's nameplate."""
     return sum(plant.kw for plant in plan)
+
+
+def investment(plan: Plan, devices: Sequence[Device]) -> float:
+    """Return what a plan's plants cost to build, before any credit."""
+    return sum(devices[plant.resource].investment(plant.kw, plant.kwh) for plant in plan)
+
+
+def batteries(plan: Plan) -> Bools:
+    """Say which plants are batteries."""
+    return np.array([plant.kwh > 0 for plant in plan], dtype=bool)
 
 
 def devices_of(resources: Sequence[Resource]) -> tuple[Device, ...]:
@@ -62,6 +74,12 @@ def devices_of(resources: Sequence[Resource]) -> tuple[Device, ...]:
             per_level=resource.dispatch == "per-level",
             kva_per_kw=resource.kva_per_kw or math.inf,
             export_limit_kw=resource.export_limit_kw,
+            durations_h=resource.durations_h,
+            round_trip=resource.round_trip,
+            capex_per_kwh=resource.capex_per_kwh,
+            fuel_per_kwh=resource.fuel_per_kwh,
+            life_years=resource.life_years,
+            investment_credit=resource.investment_credit,
         )
         for resource in resources
     )
@@ -69,6 +87,8 @@ def devices_of(resources: Sequence[Resource]) -> tuple[Device, ...]:
 
 def _element_of(resource: Resource) -> Element:
     volt_var, volt_watt = resource.curves
+    if resource.kind == "storage":
+        return Battery(resource.round_trip)
     if not volt_var and not volt_watt:
         return Generator()
     kva_per_kw = resource.kva_per_kw or 1 / abs(resource.power_factor)
@@ -141,6 +161,18 @@ def element_names(plan: Plan, devices: Sequence[Device], taken: Collection[str])
     return [f"{devices[plant.resource].element.script_kind}.{name}" for plant, name in zip(plan, names, strict=True)]
 
 
+def _kwh(row: PlanRow, device: Device) -> float:
+    if not device.stores:
+        if row.kwh:
+            raise InputError(f'kwh is given, but "{device.name}" is no storage. Leave that cell empty.')
+        return 0.0
+    if row.kwh is None and len(device.durations_h) == 1:
+        return row.kw * device.durations_h[0]
+    if row.kw and not 0 < (row.kwh or 0) < math.inf:
+        raise InputError(f'the kWh of "{device.name}" is not known. Give it, above 0, in a column headed kwh.')
+    return row.kwh or 0.0
+
+
 def plan_from_rows(
     rows: Iterable[PlanRow], resources: Sequence[Device], network: Network, levels: int, origin: str
 ) -> Plan:
@@ -160,7 +192,13 @@ def plan_from_rows(
                 raise InputError(f"kw is {row.kw}. Give the nameplate kW, zero or more.")
             if row.level_kw and (len(row.level_kw) != levels or not all(0 <= kw <= row.kw for kw in row.level_kw)):
                 raise InputError(f"give a kw_level from 0 to kw for each of the study's {levels} load levels.")
-            plant = Plant(network.connect(row.bus), numbers[name], float(row.kw), tuple(row.level_kw))
+            plant = Plant(
+                network.connect(row.bus),
+                numbers[name],
+                float(row.kw),
+                tuple(row.level_kw),
+                _kwh(row, resources[numbers[name]]),
+            )
             if (plant.site, plant.resource) in plants:
                 raise InputError(f'"{name}" at bus "{row.bus}" is listed twice. Put their sum in one row.')
             plants[plant.site, plant.resource] = plant

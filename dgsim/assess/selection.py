@@ -65,7 +65,7 @@ def select(study: Study, states: States, network: Network) -> Selection:
         rows, hours = keep_moments(coordinates, states.hours, 4, price)
     if study.load.levels is not None and any(resource.dispatch == "per-level" for resource in study.resource):
         rows, hours = _in_each(states.level, coordinates, states.hours, price, 0)
-    guide, guide_hours = _with_idle(rows, hours, extremes)
+    guide, guide_hours = with_idle(rows, hours, extremes)
 
     final = study.states.final
     affordable = FULL_SWEEP_EFFORT // effort
@@ -77,7 +77,7 @@ def select(study: Study, states: States, network: Network) -> Selection:
     if count or states.year.max() > 1:
         # A cash flow needs each year's energy, so each year keeps its own moments.
         rows, hours = _in_each(states.year, coordinates, states.hours, states.price if priced else None, count)
-    rows, hours = _with_idle(rows, hours, guide)
+    rows, hours = with_idle(rows, hours, guide)
     return Selection(
         states.take(rows, hours),
         True,
@@ -103,7 +103,7 @@ def _in_each(labels: Ints, coordinates: Floats, hours: Floats, price: Floats | N
     return np.concatenate(rows), np.concatenate(weights)
 
 
-def _with_idle(rows: Ints, hours: Floats, extra: Ints) -> tuple[Ints, Floats]:
+def with_idle(rows: Ints, hours: Floats, extra: Ints) -> tuple[Ints, Floats]:
     """Add rows with no hours, which are there for their limits, and sort."""
     every = np.union1d(rows, extra).astype(np.int64)
     weights = np.zeros(len(every))

@@ -43,7 +43,9 @@ def setup_for(study: Study, script: Script, sources: Sources) -> Setup:
 
 def _has_hours(study: Study, sources: Sources) -> bool:
     """Say whether a study runs over a day or a year, rather than at the peak or at some levels of load."""
-    prices_vary = sources.price is not None and sources.price.min() < sources.price.max()
+    prices_vary = any(
+        price is not None and price.min() < price.max() for price in (sources.price, sources.export_price)
+    )
     return bool(study.load.profile != "peak" or sources.outputs or sources.weather is not None or prices_vary)
 
 

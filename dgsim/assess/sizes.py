@@ -16,7 +16,8 @@ HUNDREDTHS = 100  # sizes are kept to 0.01 kW
 
 def largest_kw(case: Case, resource: int) -> float:
     """Return the most of a resource that the limits on nameplate allow at one bus; inf if they set none."""
-    return min((cap.high / cap.weights[resource] for cap in case.caps if cap.weights[resource] > 0), default=math.inf)
+    shortest_h = min(case.devices[resource].durations_h, default=0)
+    return min((cap.high / w for cap in case.caps if (w := cap.weight(resource, shortest_h)) > 0), default=math.inf)
 
 
 def size_grid(case: Case, resource: int, most_kw: float) -> Floats | None:

@@ -30,14 +30,15 @@ from dgsim.states.table import States
 
 if TYPE_CHECKING:
     from dgsim.assess.constraints.reverse import ReverseHours
-    from dgsim.assess.operation.control import Controller
+    from dgsim.assess.operation.control import Controller, OwnLog
+    from dgsim.assess.operation.response import Aim
 
 T = TypeVar("T")
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """A plan, solved over states. The last three fields belong to hours that were solved in order."""
+    """A plan, solved over states. The fields that may be None belong to hours that were solved in order."""
 
     plan: Plan
     sweep: Sweep
@@ -45,6 +46,8 @@ class Outcome:
     units: Floats | None = None
     operations: Ints | None = None  # (states, 2): tap steps and capacitor steps
     failure: Exception | None = None  # what stopped a controller, after the states that are here
+    stored_kwh: Floats | None = None  # (states, plants), at each hour's end
+    own_storage: OwnLog | None = None  # the model's, if a controller commanded any
 
     def first(self, count: int) -> Outcome:
         """Return its first states alone."""
@@ -113,11 +116,12 @@ class Solver:
         start: Floats | None = None,
         reverse: ReverseHours | None = None,
         controller: Controller | None = None,
+        aim: Aim | None = None,
     ) -> Outcome:
         """Solve a plan in some of the study's states, or all. `stage` names the work for the progress bar.
 
         Some states are solved each on its own, with the controls starting at `start` or else as the script leaves
-        them. Without `peaks`, nothing is kept by constraint. `reverse` and `controller` steer plants through time.
+        them. Without `peaks`, nothing is kept by constraint. The last three steer plants through time.
         """
         assert controller is None
         table = self.states if states is None else self.states.take(states)
@@ -125,15 +129,21 @@ class Solver:
         batch, bounds = replace(batch_of(plan, self.devices, table), start=start), self.for_plan(plan, bounds)
         bounds, tour = (bounds, self.tour) if states is None else (bounds.take(states), None)
         solved = sweep(self.pool, self.network, batch, bounds, report, peaks=peaks, tour=tour)
-        asked = power_of(plan, self.devices, offered_kw(plan, self.devices, table))
-        return Outcome(plan, solved, delivered_power(plan, self.devices, asked, solved))
+        return self._outcome(plan, table, solved)
 
-    def solve_each(self, plans: Sequence[Plan], bounds: Bounds, reverse: ReverseHours) -> Iterator[Sweep]:
+    def solve_each(
+        self, plans: Sequence[Plan], bounds: Bounds, reverse: ReverseHours, aim: Aim | None
+    ) -> Iterator[Outcome]:
         """Solve many plans in every state, keeping nothing by constraint."""
         batches = [(batch_of(plan, self.devices, self.states), self.for_plan(plan, bounds)) for plan in plans]
         size = max(1, states_per_task(self.network) // len(self.states))
         jobs = [(batches[i : i + size], self.tour) for i in range(0, len(batches), size)]
-        return (solved for part in self.pool.map(solve_batches, jobs) for solved in part)
+        sweeps = (solved for part in self.pool.map(solve_batches, jobs) for solved in part)
+        return (self._outcome(plan, self.states, solved) for plan, solved in zip(plans, sweeps, strict=True))
+
+    def _outcome(self, plan: Plan, table: States, solved: Sweep) -> Outcome:
+        asked = power_of(plan, self.devices, offered_kw(plan, self.devices, table))
+        return Outcome(plan, solved, delivered_power(plan, self.devices, asked, solved))
 
     def metrics(self, plan: Plan, table: States) -> Floats:
         """Return (states, METRICS) figures of a plan in any states, with no regard to the limits."""

@@ -70,7 +70,7 @@ def _print_version(asked: bool) -> None:
 def _options(
     version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
 ) -> None:
-    """Site and size PV, wind and biomass generation on OpenDSS feeders.
+    """Site and size generation and storage on OpenDSS feeders, and say whether a plant may connect.
 
     Exit status: 0 done; 1 the answer is no; 2 bad input; 3 the engine failed.
     """
@@ -233,6 +233,24 @@ def scenarios(study: StudyFile, out: Out = None, workers: Workers = None, schedu
 def sites(study: StudyFile, out: Out = None, workers: Workers = None, scheduler: Scheduler = None) -> None:
     """Find the number of sites that pays best."""
     _tabulate("sites", study, out, workers, scheduler)
+
+
+@app.command()
+def front(
+    study: StudyFile,
+    plans: Annotated[int, typer.Option(metavar="N", help="The number of budgets.")] = 10,
+    out: Out = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Find the least loss that each budget buys."""
+    folder = _folder(out, study, "front")
+    with _working() as progress:
+        result = dgsim.front(
+            _ready(study, folder), plans=plans, workers=workers, scheduler=scheduler, progress=progress
+        )
+        result.save(folder)
+    _finish(result, folder, result.summary["succeeded"])
 
 
 @app.command()

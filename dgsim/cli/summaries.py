@@ -20,6 +20,7 @@ from dgsim.words import (
     screen_figure,
     screen_place,
     screen_words,
+    upgraded_words,
 )
 
 if TYPE_CHECKING:
@@ -35,6 +36,8 @@ _BEFORE_AND_AFTER: tuple[FigureKey, ...] = (
     "max_loading",
     "generation_mwh",
     "curtailed_mwh",
+    "discharged_mwh",
+    "storage_loss_mwh",
     "reverse_hours",
     "violation_hours",
     "tap_operations",
@@ -62,7 +65,7 @@ def _show_effect(summary: PlanSummary) -> None:
 
 
 def _show_money(money: Economics) -> None:
-    values = [(part.short or part.text, money[key]) for key, part in labels.MONEY.items()]
+    values = [(part.short or part.text, money.get(key)) for key, part in labels.MONEY.items()]
     values.append((labels.NPV, money["npv"]))
     if rows := [(label, f"{value:,.0f}") for label, value in values if round(value or 0)]:
         show_table(("Present value", ""), rows)
@@ -87,6 +90,17 @@ def _show_plants(result: PlanResult) -> None:
 def show_plan(result: PlanResult) -> None:
     """Print the plan, the feeder before and after, and the limits that are broken or bind."""
     summary, limits = result.summary, result.summary["limits"]
+    if (cheapest := summary.get("least_cost")) and len(cheapest["alternatives"]) > 1:
+        rows = [
+            (
+                each["kind"],
+                "yes" if each["passes"] else "no",
+                f"{each['cost']:,.0f}",
+                upgraded_words(each["plan"], each["upgrades"]),
+            )
+            for each in cheapest["alternatives"]
+        ]
+        show_table(("Kind", "Keeps the limits", "Present cost", "What is built"), rows)
     if len(result.plan):
         _show_plants(result)
     _show_effect(summary)
@@ -200,6 +214,8 @@ def show_frame(table: pd.DataFrame, title: str = "", most: int = _MAX_ROWS) -> N
             return str(value)
         if value != value:
             return "-"
+        if name in ("investment", "npv"):
+            return f"{value:,.0f}"
         if name == "loss_saved":
             return f"{value:.1%}"
         return format(value, ",.1f" if abs(value) >= 10 or not value else ".3g" if "kw" in name else ".5f")

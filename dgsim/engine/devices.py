@@ -24,12 +24,13 @@ class Element(ABC):
 
     kind: ClassVar[str]  # OpenDSS's name for its class in the engine
     script_kind: ClassVar[str]  # and in plan.dss
+    follows_curves: ClassVar[bool] = False
 
     @abstractmethod
     def properties(self, site: Connection, power: complex) -> str:
         """Return its OpenDSS text, name and bus apart, when it gives `power` in kW + j kvar."""
 
-    def script(self, name: str, site: Connection, kw: float, power: complex) -> list[str]:
+    def script(self, name: str, site: Connection, kw: float, power: complex, kwh: float = 0.0) -> list[str]:
         """Return the lines of plan.dss for a plant of some nameplate, which gives `power` unless its controls act."""
         return [f"New {name} bus1={quote(site.terminal())} {self.properties(site, power)}"]
 
@@ -97,11 +98,26 @@ class Device:
     per_level: bool = False  # its output is chosen for each load level
     kva_per_kw: float = math.inf  # the inverter's rating, if the study gives one
     export_limit_kw: tuple[float, ...] = ()  # one value, or one for each hour of the day
+    durations_h: tuple[float, ...] = ()  # a battery's kWh per kW is one of these; generation has none
+    round_trip: float = 1.0
+    capex_per_kwh: float = 0.0
+    fuel_per_kwh: float = 0.0
+    life_years: int | None = None
+    investment_credit: float = 0.0
+
+    @property
+    def stores(self) -> bool:
+        """Whether it is a battery."""
+        return bool(self.durations_h)
+
+    def investment(self, kw: float, kwh: float) -> float:
+        """Return what a plant costs to build, before any credit."""
+        return self.capex_per_kw * kw + self.capex_per_kwh * kwh
 
     @property
     def follows_curves(self) -> bool:
         """Whether what it gives depends on its voltage."""
-        return self.element.script_kind != self.element.kind
+        return self.element.follows_curves
 
     @property
     def rating_per_kw(self) -> float:

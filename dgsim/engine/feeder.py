@@ -168,6 +168,10 @@ class Feeder:
         if position is not None:
             self.controls.move_to(position)
 
+    def mark(self) -> None:
+        """Note that the model was edited, so that the next rewind loads it again."""
+        self._marked = True
+
     def return_to(self, position: Position) -> None:
         """Put the controls back as the last hour that was kept left them, with its taps and capacitors."""
         if self._spoiled or (self._moved and self.controls.marks(self._marks) != self._marks):

@@ -5,7 +5,7 @@ Each function is a task. `begin` starts a run, and the others build on the state
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,11 @@ from dgsim.engine.feeder import SOLVED, Conditions, Feeder
 from dgsim.engine.figures import Sweep
 from dgsim.engine.network import Solutions
 from dgsim.engine.recorder import Recorder, Watch
+from dgsim.engine.storage import OwnStorage, Store
 from dgsim.engine.sweep import Batch
+
+Commands = Mapping[str, float]  # kW for some of the model's own storage
+_NONE: Commands = {}
 
 
 class Reading(NamedTuple):
@@ -26,6 +30,7 @@ class Reading(NamedTuple):
     loss_kw: float
     source_kw: float
     solution: Solutions
+    storage: tuple[list[float], list[float]] = ([], [])  # the kW and kWh of the model's own, once an hour is kept
 
 
 class Log(NamedTuple):
@@ -41,6 +46,7 @@ class _Run:
         self.position = feeder.controls.position()
         self.charge = [storage.puSOC() for storage in feeder.dss.Storages]
         self.operations: list[tuple[int, int]] = []
+        self.own = OwnStorage(feeder.dss)
         self.disturbed = self._begun = False
 
     def start(self, feeder: Feeder) -> Complexes | None:
@@ -56,16 +62,38 @@ def begin(feeder: Feeder, hookups: Sequence[Hookup], bounds: Watch | None, hours
     feeder.cache["run"] = _Run(feeder, bounds, hours)
 
 
-def attempt(feeder: Feeder, conditions: Conditions, power: Sequence[complex]) -> Reading:
+def storage_buses(feeder: Feeder) -> list[str]:
+    """Return the buses of the model's storage."""
+    return [store.bus for store in OwnStorage(feeder.dss).stores]
+
+
+def own_storage(feeder: Feeder) -> tuple[list[Store], list[float]]:
+    """Return the model's storage, and the kWh in each."""
+    own: OwnStorage = feeder.cache["run"].own
+    return own.stores, own.stored_kwh()
+
+
+def attempt(feeder: Feeder, conditions: Conditions, power: Sequence[complex], storage: Commands = _NONE) -> Reading:
     """Solve an hour without keeping it."""
     run = _settled(feeder)
     run.disturbed = True
+    _command(feeder, run, storage, keep=False)
     return _read(feeder, feeder.solve_on(conditions, power, near=run.start(feeder)))
 
 
-def commit(feeder: Feeder, conditions: Conditions, power: Sequence[complex]) -> Reading:
+def commit(feeder: Feeder, conditions: Conditions, power: Sequence[complex], storage: Commands = _NONE) -> Reading:
     """Solve an hour and move on."""
-    return _read(feeder, _advance(feeder, conditions, power))
+    run = _settled(feeder)
+    _command(feeder, run, storage, keep=True)
+    reading = _read(feeder, _advance(feeder, conditions, power, any(storage.values())))
+    return reading._replace(storage=(run.own.delivered_kw(), run.own.stored_kwh())) if run.own.stores else reading
+
+
+def _command(feeder: Feeder, run: _Run, storage: Commands, keep: bool) -> None:
+    if storage:
+        feeder.mark()
+    if run.own.stores:
+        run.own.command(storage, keep)
 
 
 def end(feeder: Feeder) -> Log:
@@ -86,6 +114,7 @@ def _settled(feeder: Feeder) -> _Run:
     """Undo whatever was tried, or failed, since the last committed hour."""
     run: _Run = feeder.cache["run"]
     if run.disturbed:
+        run.own.undo()
         feeder.return_to(run.position)
         for storage, charge in zip(feeder.dss.Storages, run.charge, strict=True) if run.charge else ():
             if storage.puSOC() != charge:
@@ -94,10 +123,10 @@ def _settled(feeder: Feeder) -> _Run:
     return run
 
 
-def _advance(feeder: Feeder, conditions: Conditions, power: Sequence[complex]) -> int:
+def _advance(feeder: Feeder, conditions: Conditions, power: Sequence[complex], commanded: bool = False) -> int:
     run = _settled(feeder)
     status = feeder.solve_on(conditions, power, advance=True, near=run.start(feeder))
-    run.recorder.add(status, idle=not any(power), follows=bool(run.operations))
+    run.recorder.add(status, idle=not any(power) and not commanded, follows=bool(run.operations))
     run.disturbed = status != SOLVED
     moves = (0, 0)
     if status == SOLVED:

@@ -36,6 +36,7 @@ class Inverter(Generator):
     efficiency: float = 1.0  # rated kW per kW of nameplate
 
     script_kind = "PVSystem"
+    follows_curves = True
 
     @cached_property
     def most_kvar(self) -> float:
@@ -64,7 +65,7 @@ class Inverter(Generator):
 
         return self.gives(kw, asked, _root(above, open_pu + (asked * pu_per_kva.conjugate()).real))
 
-    def script(self, name: str, site: Connection, kw: float, power: complex) -> list[str]:
+    def script(self, name: str, site: Connection, kw: float, power: complex, kwh: float = 0.0) -> list[str]:
         """With OpenDSS's own defaults the kvar would be only what the kW leaves over, and loosely converged."""
         short, kva, rated = name.partition(".")[2], kw * self.kva_per_kw, kw * self.efficiency
         factor = math.copysign(power.real / abs(power), power.imag) if power.imag else 1

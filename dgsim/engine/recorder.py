@@ -37,14 +37,18 @@ class Watch(Protocol):
     def reach(self) -> Floats | None:
         """If given, every value that comes this near its limit is kept."""
 
-    def take(self, states: Ints | slice) -> Self:
-        """Return the constraints in some of the states."""
-
     def values(self, network: Network, solutions: Solutions) -> Floats:
         """Return each constraint's value in some solutions."""
 
     def excess(self, values: Floats, states: Ints, idle: Bools) -> Excess:
         """Judge the values of some states, in which the plan may be idle."""
+
+
+class Divisible(Watch, Protocol):
+    """Constraints that can be cut into tasks."""
+
+    def take(self, states: Ints | slice) -> Self:
+        """Return the constraints in some of the states."""
 
 
 class Recorder:

@@ -14,7 +14,7 @@ from dgsim.engine.feeder import Conditions, Feeder
 from dgsim.engine.figures import Sweep, join
 from dgsim.engine.network import Network
 from dgsim.engine.positions import unpack
-from dgsim.engine.recorder import Recorder, Watch
+from dgsim.engine.recorder import Divisible, Recorder, Watch
 from dgsim.engine.starts import Starts
 
 if TYPE_CHECKING:
@@ -103,7 +103,7 @@ def solve_batch(feeder: Feeder, batch: Batch, bounds: Watch | None, peaks: bool)
     return recorder.finish()
 
 
-def solve_batches(feeder: Feeder, plans: Sequence[tuple[Batch, Watch]], tour: Sequence[Ints] | None) -> list[Sweep]:
+def solve_batches(feeder: Feeder, plans: Sequence[tuple[Batch, Divisible]], tour: Sequence[Ints] | None) -> list[Sweep]:
     """Solve several plans' batches, keeping nothing by constraint. This is a task."""
     found = []
     for batch, bounds in plans:
@@ -126,7 +126,7 @@ def sweep(
     pool: Pool,
     network: Network,
     batch: Batch,
-    bounds: Watch | None,
+    bounds: Divisible | None,
     progress: Callable[[int, int], None] | None = None,
     *,
     peaks: bool = True,
@@ -145,8 +145,8 @@ def sweep(
 
 
 def _cut(
-    batch: Batch, bounds: Watch | None, tour: Sequence[Ints] | None, size: int
-) -> tuple[list[tuple[Batch, Watch | None]], Ints, Ints]:
+    batch: Batch, bounds: Divisible | None, tour: Sequence[Ints] | None, size: int
+) -> tuple[list[tuple[Batch, Divisible | None]], Ints, Ints]:
     """Cut a batch's distinct states into tasks. Return those, and what `Sweep.spread` needs."""
     distinct, first, inverse = batch.distinct(tour)
     starts = list(range(0, len(first), size)) if tour is None else [int(inverse[leg[0]]) for leg in tour]

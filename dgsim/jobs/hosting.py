@@ -8,6 +8,7 @@ from dgsim.assess.case import Case
 from dgsim.assess.hosting.by_criterion import capacities_by_criterion
 from dgsim.assess.hosting.by_hour import capacities_by_hour, hours_of_year
 from dgsim.assess.hosting.capacity import hosting_capacities
+from dgsim.inputs.study.study import problem
 from dgsim.jobs.session import Folder, StudyLike, opened, resumable
 from dgsim.progress import Progress
 from dgsim.results.hosting_result import Published, hosting_result
@@ -65,10 +66,14 @@ def hosting(
 
 
 def _hosting(case: Case, asked: list[str]) -> HostingResult:
+    if all(device.stores for device in case.devices):
+        raise problem(
+            case.study, "resource", 'hosting capacity is for generation. Add a resource, such as kind = "firm".'
+        )
     sites, hours = case.candidates(), hours_of_year(case) if "by_hour" in asked else None
     _ = case.constraints  # the base case is set-up, not search
     started, flows = time.perf_counter(), case.solver.power_flows
-    running, resources = case.unswitched(), range(len(case.devices))
+    running, resources = case.unswitched(), [i for i, device in enumerate(case.devices) if not device.stores]
     found = {resource: hosting_capacities(running, resource, sites) for resource in resources}
     more = Published(
         asked,

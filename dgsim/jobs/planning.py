@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+import time
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
 from os import PathLike
@@ -22,16 +23,19 @@ from dgsim.inputs.tables.profiles import PlanRow, read_plan
 from dgsim.jobs.session import Folder, Names, StudyLike, as_study, opened, resumable
 from dgsim.progress import Progress
 from dgsim.results import record
+from dgsim.results.cost_result import cost_result
 from dgsim.results.plan_result import figures, full_result, quick_result
 from dgsim.results.result import PlanResult
 from dgsim.results.search_result import search_result
 from dgsim.results.verdict import answer_of
 from dgsim.search.driver import search
+from dgsim.search.least_cost import least_cost
 from dgsim.search.options import Options
 from dgsim.search.remedies import diagnose
 from dgsim.states.sources import file_hash
 
-PlanLike = PlanResult | pd.DataFrame | str | PathLike[str] | Iterable[Mapping[str, Any] | tuple[Any, str, float]]
+PlanLike = PlanResult | pd.DataFrame | str | PathLike[str] | Iterable[Mapping[str, Any] | tuple[Any, ...]]
+_COLUMNS = ("bus", "resource", "kw", "kwh")
 
 
 def run(
@@ -45,7 +49,9 @@ def run(
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> PlanResult:
-    """Search for the best sites and sizes. If no plan keeps the limits, the result's `feasible` is false.
+    """Search for the best sites and sizes, and for least cost the upgrades too.
+
+    If no plan keeps the limits, the result's `feasible` is false.
 
     Parameters
     ----------
@@ -92,7 +98,14 @@ def run(
                 raise InputError(f"The objective returned {value!r:.60}. Return one number, to be minimised.")
             return float(value)
 
+        def cheapest() -> PlanResult:
+            started = time.perf_counter()
+            found = least_cost(case, search)
+            return cost_result(found, found.best.found or search(found.best.case), time.perf_counter() - started)
+
         def work(kept: Path | None) -> PlanResult:
+            if case.objective.only_costs and objective is None:
+                return cheapest()
             found = search(case, objective and users, kept and kept / "optuna.log")
             built = found.best is not None and bool(found.best.outcome.plan)
             explained = not built and not found.timed_out and objective is None
@@ -120,6 +133,7 @@ def evaluate(
         The study, or its TOML file.
     plan : path, DataFrame, list or PlanResult
         A table of `bus`, `resource` and nameplate `kw`, a list of such tuples or mappings, or an earlier result.
+        A battery may also have `kwh`.
     upgrades : list of str, optional
         The names of the study's `[[upgrade]]` tables that are built with the plan. The base case stays without them.
     workers : int, optional
@@ -226,6 +240,7 @@ def simulate(
         The study, or its TOML file.
     plan : path, DataFrame, list or PlanResult
         A table of `bus`, `resource` and nameplate `kw`, a list of such tuples or mappings, or an earlier result.
+        A battery may also have `kwh`.
     controller : callable, optional
         Called each hour with a `Step`. It returns a mapping from plan element to kW, `(kW, kvar)` or a `Setting`.
     upgrades : list of str, optional
@@ -281,13 +296,23 @@ def plan_rows_of(plan: PlanLike) -> tuple[list[PlanRow], str]:
     rows = []
     try:
         for entry in table.to_dict("records") if isinstance(table, pd.DataFrame) else table:
-            named = entry if isinstance(entry, Mapping) else dict(zip(("bus", "resource", "kw"), entry, strict=True))
+            named = (
+                entry if isinstance(entry, Mapping) else dict(zip(_COLUMNS[: max(len(entry), 3)], entry, strict=True))
+            )
             row: dict[str, Any] = {str(key).strip().lower(): value for key, value in named.items()}
             columns = (row[key] for n in range(1, len(row)) if (key := f"kw_level_{n}") in row)
             levels = tuple(float(kw) for kw in row.get("level_kw", columns) if not math.isnan(kw))
-            bus = row["bus"]
+            bus, kwh = row["bus"], row.get("kwh")
             bus = int(bus) if isinstance(bus, float) and bus.is_integer() else bus
-            rows.append(PlanRow(str(bus), str(row.get("resource", "")), float(row["kw"]), levels))
+            rows.append(
+                PlanRow(
+                    str(bus),
+                    str(row.get("resource", "")),
+                    float(row["kw"]),
+                    levels,
+                    None if pd.isna(kwh) else float(kwh),
+                )
+            )
     except (KeyError, TypeError, ValueError):
         raise InputError(
             f'plan, row {len(rows) + 1}: each row needs bus, resource and kw, as in ("14", "pv", 750).'

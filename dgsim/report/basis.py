@@ -16,12 +16,14 @@ from dgsim.schema import (
     LoadEcho,
     PlanSummary,
     ResourceEcho,
+    StudyEcho,
     StudySummary,
     Summary,
 )
 from dgsim.words import counted
 
 _MOST_FILES = 20
+_KINDS = {"pv": "PV", "wind": "Wind", "firm": "Firm", "storage": "Storage"}
 _METHODS = {
     "segments": "Each season and hour of the day, with its own spread of load and weather",
     "annual": "One spread of load and weather for the whole year",
@@ -64,6 +66,7 @@ def _caps(limits: LimitsEcho, hosting: HostingEcho) -> list[str]:
         (limits["max_loading"], "{} of normal ratings", ".0%"),
         (limits.get("max_bus_kw"), "{} kW per bus", ",g"),
         (limits.get("max_total_kw"), "{} kW in all", ",g"),
+        (limits.get("max_investment"), "{} of investment", ",.0f"),
         (limits.get("max_penetration"), "{} penetration", ".1%"),
         (limits.get("max_reverse_hours"), "{} hours of reverse flow a day", "g"),
         (hosting.get("max_voltage_change_pu"), "{} pu of voltage change when the plant trips", "g"),
@@ -97,6 +100,23 @@ def _assumptions(summary: PlanSummary | HostingSummary, hosting: HostingEcho, se
     method = study["states"]["method"]
     how = f"{_METHODS[method]}: " if "weather" in study or method == "hourly" else ""
     yield "States", f"{how}{states['solved']:,} of {states['total']:,} solved in OpenDSS"
+    yield from _rules(study, hosting)
+    if search:
+        yield "Search", search
+
+
+def study_assumptions(study: StudyEcho) -> list[Block]:
+    """Describe the study behind several results."""
+    rows = [("Feeder", "/".join(PureWindowsPath(study["feeder"]["model"]).parts[-2:])), ("Load", _load(study["load"]))]
+    rows += [("Weather", file_name(study["weather"]["file"]))] if "weather" in study else []
+    resources = [
+        (each["name"], ", ".join(filter(None, (_KINDS[each["kind"]], *_details(each), _costs(each)))))
+        for each in study["resource"]
+    ]
+    return [Table("", (), "ll", [*rows, *_rules(study, {}), *resources])]
+
+
+def _rules(study: StudyEcho, hosting: HostingEcho) -> Iterator[tuple[str, str]]:
     limits = study["limits"]
     text = f"Voltage from {limits['vmin_pu']:g} to {limits['vmax_pu']:g} pu"
     if "lv_vmin_pu" in limits or "lv_vmax_pu" in limits:
@@ -112,16 +132,34 @@ def _assumptions(summary: PlanSummary | HostingSummary, hosting: HostingEcho, se
             text += f"; allowance {limits['allowance_pu']:g} pu"
     yield "Existing violations", text
     if money := study.get("economics"):
-        price = money.get("price", "none")
-        price = f"{price:g} per kWh" if isinstance(price, int | float) else file_name(price)
+        price, export = (
+            f"{each:g} {money.get('price_unit', 'per kWh')}" if isinstance(each, int | float) else file_name(each)
+            for each in (money.get("price", "none"), money.get("export_price", ""))
+        )
         rates = (number(money[key], ".2%") for key in ("discount_rate", "escalation"))
         text = "{}; discount rate {}; escalation {}; price: {}"
-        yield "Economics", text.format(counted(money["years"], "year"), *rates, price)
-    if search:
-        yield "Search", search
+        yield (
+            "Economics",
+            text.format(counted(money["years"], "year"), *rates, price) + f"; for export: {export}" * bool(export),
+        )
 
 
-def _inverter(given: ResourceEcho) -> Iterator[str]:
+def _costs(given: ResourceEcho) -> str:
+    return f"{given['capex_per_kw']:,g} per kW" * bool(given["capex_per_kw"])
+
+
+def _details(given: ResourceEcho) -> Iterator[str]:
+    if given["kind"] == "storage":
+        hours = " or ".join(f"{each:g}" for each in given.get("duration_h") or [4])
+        yield f"{hours} h, round trip {number(given.get('round_trip'), '.0%')}"
+    figures = [
+        (given.get("capex_per_kwh"), "{} per kWh", ",g"),
+        (given.get("fuel_per_kwh"), "fuel {} per kWh", "g"),
+        (given.get("degradation"), "loses {} a year", ".2%"),
+        (given.get("life_years"), "lasts {} years", "g"),
+        (given.get("investment_credit"), "credit {}", ".0%"),
+    ]
+    yield from (words.format(number(value, style)) for value, words, style in figures if value)
     if given.get("control", "none") != "none":
         yield given["control"]
     if "kva_per_kw" in given:
@@ -133,13 +171,12 @@ def _inverter(given: ResourceEcho) -> Iterator[str]:
 
 
 def _resources(summary: StudySummary) -> Table:
-    priced = "economics" in summary["study"]
+    priced = "economics" in summary["study"] or any(each["capex_per_kw"] for each in summary["study"]["resource"])
     rows = []
     for given, found in zip(summary["study"]["resource"], summary["resources"], strict=True):
-        kind = {"pv": "PV", "wind": "Wind", "firm": "Firm"}[given["kind"]]
-        details = [kind, found.get("equipment"), file_name(given.get("profile", ""))]
+        details = [_KINDS[given["kind"]], found.get("equipment"), file_name(given.get("profile", ""))]
         details.append(f"switched by {given['switching']}" if given["switching"] != "none" else "")
-        details += _inverter(given)
+        details += _details(given)
         factor = given["power_factor"]
         row = [
             given["name"],
@@ -147,7 +184,7 @@ def _resources(summary: StudySummary) -> Table:
             ", ".join(f"{kw:,g}" for kw in given["unit_kw"]) or "any",
             number(given.get("max_kw")),
             f"{abs(factor):g}" + ("" if abs(factor) == 1 else " supplying" if factor > 0 else " absorbing"),
-            number(found["capacity_factor"], ".1%"),
+            number(None if given["kind"] == "storage" else found["capacity_factor"], ".1%"),
         ]
         rows.append(row + [number(given[key], ",g") for key in ("capex_per_kw", "om_per_kw_year") if priced])
     head = ["Resource", "Kind", "Unit, kW", "Most per bus, kW", "Power factor", "Capacity factor"]

@@ -19,6 +19,8 @@ _LIMITS = {
     "max_loading": "Loading",
     "max_bus_kw": "Size per bus",
     "max_total_kw": "Total size",
+    "max_investment": "Investment",
+    "export_limit_kw": "Export limit",
     "max_penetration": "Penetration",
     "max_reverse_hours": "Reverse flow",
     "reverse_flow": "Reverse flow",
@@ -115,6 +117,8 @@ def limit_format(limit: str) -> tuple[str, str]:
         return ".4f", "pu"
     if key in ("max_loading", "max_penetration"):
         return ".1%", ""
+    if key == "max_investment":
+        return ",.0f", ""
     if key == "max_reverse_hours":
         return ".2f", "h a day"
     return (",.0f", "kW") if key in _LIMITS or key.endswith("_kw") else (",.5g", "")

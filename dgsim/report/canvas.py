@@ -104,6 +104,7 @@ def panels(
     left_in: float = 0.85,
     right_in: float = 0.2,
     top_in: float = 0.4,
+    own_scales: bool = False,
 ) -> tuple[Figure, list[Axes]]:
     """Return a row or a column of panels. Margins are fixed, as a layout engine doubles the drawing time."""
     figure = Chart(figsize=(WIDTH_IN, height_in))
@@ -120,7 +121,7 @@ def panels(
     axes: list[Axes] = []
     for place in range(rows * columns):
         first = axes[0] if axes else None
-        ax = figure.add_subplot(grid[place], sharex=first, sharey=first)
+        ax = figure.add_subplot(grid[place], sharex=first, sharey=None if own_scales else first)
         lowest, leftmost = place // columns == rows - 1, place % columns == 0
         ax.tick_params(color=BEFORE, labelcolor=MUTED, labelsize=8.5, labelbottom=lowest, labelleft=leftmost)
         ax.grid(axis="y", color="#e6e9ed", linewidth=0.7)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from functools import partial
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -86,11 +87,11 @@ def _remedies(summary: ConnectionSummary, tables: Mapping[str, pd.DataFrame]) ->
             number(each["energy_lost_mwh"], ",.1f"),
             number(each["energy_lost_mwh"] / energy if energy else None, ".1%"),
             *[number(each["energy_lost_value"])] * priced,
-            number(each["cost"]) if each["upgrades"] else MISSING,
+            number(each["cost"]) if each["upgrades"] or each["cost"] else MISSING,
         ]
         for each in remedies
     ]
-    head = ("Remedy", "Passes", "kW", "MWh lost a year", "Share lost", *["Its present value"] * priced, "Upgrade cost")
+    head = ("Remedy", "Passes", "kW", "MWh lost a year", "Share lost", *["Its present value"] * priced, "Investment")
     note = "Each was solved over the whole study. One that passes breaks no limit, but may still need a review."
     if summary["pairs_tried"]:
         note += (
@@ -104,6 +105,14 @@ def _remedies(summary: ConnectionSummary, tables: Mapping[str, pd.DataFrame]) ->
         if each["passes"] and each["remedy"].endswith("smaller") and len(each["plan"]) > 1:
             sizes = "; ".join(f"{kw_down(p['kw'])} kW of {p['resource']} at bus {p['bus']}" for p in each["plan"])
             notes.append(f"The smaller plan has {sizes}.")
+        if each["passes"] and each["remedy"] == "storage":
+            limit = max(
+                max(cast(list[float], keys.get("export_limit_kw", [0]))) for keys in [{}, *each["keys"].values()]
+            )
+            held = f", and its bus to an export of {kw_words(limit)} kW" * bool(limit)
+            notes.append(
+                f"The battery stands at the plant's bus. Its control must hold the feeder to its limits{held}."
+            )
         if each["passes"] and any("power_factor" in keys and "control" not in keys for keys in each["keys"].values()):
             notes += _larger_inverter(summary, each["keys"])
     blocks += [Items(list(dict.fromkeys(notes)))] * bool(notes)

@@ -10,7 +10,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from matplotlib.figure import Figure
 
-from dgsim.report import basis, canvas, compare_page, connect_page, hosting_page, plan_page
+from dgsim.report import basis, canvas, compare_page, connect_page, hosting_page, plan_page, table_page
 from dgsim.report.blocks import Notice, Page, Picture
 from dgsim.schema import Reportable, Summary
 from dgsim.words import headline_of
@@ -23,6 +23,7 @@ _PAGES: dict[str, Callable[[Reportable[Any]], Page]] = {
     "connect": connect_page.page,
     "hosting": hosting_page.page,
     "compare": compare_page.page,
+    **dict.fromkeys(("front", "scenarios", "sites"), table_page.page),
 }
 
 
@@ -37,7 +38,7 @@ def figures(result: Reportable[Summary]) -> dict[str, Figure]:
     Returns
     -------
     dict of str to matplotlib.figure.Figure
-        The figures by name, such as "map" and "voltage"; docs/report.md lists them. A `TableResult` has none.
+        The figures by name, such as "map" and "voltage"; docs/report.md lists them. A batch has none.
 
     Raises
     ------

@@ -40,6 +40,8 @@ FIGURES: dict[FigureKey, Label] = {
     "source_mwh": Label("Net energy from the source, MWh a year", ",.1f"),
     "generation_mwh": Label("Generated, MWh a year", ",.1f"),
     "curtailed_mwh": Label("Curtailed, MWh a year", ",.1f"),
+    "discharged_mwh": Label("Discharged by the batteries, MWh a year", ",.1f"),
+    "storage_loss_mwh": Label("Lost in the batteries, MWh a year", ",.1f"),
     "energy_share": Label("Generated, as a share of consumption", ".1%"),
     "vmin_pu": Label("Lowest voltage, pu", ".4f"),
     "vmax_pu": Label("Highest voltage, pu", ".4f"),
@@ -60,14 +62,20 @@ MONEY: dict[MoneyKey, Money] = {
     "curtailment": Money("Energy curtailed", -1, "less curtailment"),
     "loss": Money("Loss saved", 1),
     "demand": Money("Change in demand with voltage", 1, "Change in demand"),
+    "storage": Money("Energy discharged, less energy charged", 1),
+    "export": Money("The lower price of export", -1, "less the lower price of export"),
     "investment": Money("Investment", -1, "less investment"),
+    "credit": Money("Investment credit", 1),
     "om": Money("Operation and maintenance", -1, "less O&M"),
+    "fuel": Money("Fuel", -1, "less fuel"),
+    "replacement": Money("Replacement", -1, "less replacement"),
 }
 NPV = "Net present value"
 
 _OBJECTIVES = {
     "loss": Objective(None),
     "npv": Objective(Label("Lower NPV", ",.0f")),
+    "cost": Objective(Label("Higher cost", ",.0f")),
     "imo": Objective(Label("Higher index", ".5f"), has_indices=True),
 }
 _ANY_OBJECTIVE = Objective(Label("Higher objective", ",.5g"))

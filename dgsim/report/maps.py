@@ -20,7 +20,12 @@ from dgsim.report import canvas
 from dgsim.report.layout import Layout
 from dgsim.schema import Plant, ResourceYield
 
-_KIND_COLOURS = {"wind": canvas.PALETTE[0], "pv": canvas.PALETTE[1], "firm": canvas.PALETTE[2]}
+_KIND_COLOURS = {
+    "wind": canvas.PALETTE[0],
+    "pv": canvas.PALETTE[1],
+    "firm": canvas.PALETTE[2],
+    "storage": canvas.PALETTE[3],
+}
 _MOST_CALLOUTS = 12
 _MOST_NAMED_BUSES = 45
 _TOP_PT, _PAD_PT, _LABEL_ROOM_PT, _TALLEST_PT = 24.0, 36.0, 80.0, 400.0

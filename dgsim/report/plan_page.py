@@ -9,7 +9,7 @@ from functools import partial
 
 import pandas as pd
 
-from dgsim.report import basis, canvas, charts, labels, limits_page, maps, voltages
+from dgsim.report import basis, canvas, charts, labels, limits_page, maps, storage_day, voltages
 from dgsim.report.blocks import (
     MISSING,
     Block,
@@ -22,7 +22,7 @@ from dgsim.report.blocks import (
 )
 from dgsim.report.layout import Layout, lay_out
 from dgsim.schema import Closest, PlanSummary, Plant, Reportable
-from dgsim.words import counted, kw_words, plan_words
+from dgsim.words import counted, kw_words, plan_words, sentence, size_words, upgraded_words
 
 _TITLES = {"run": "Generation plan", "evaluate": "Evaluation of a plan", "simulate": "Hourly simulation"}
 _MOST_SITES_IN_WORDS = 8
@@ -35,16 +35,18 @@ def page(result: Reportable[PlanSummary]) -> Page:
     search, sites = summary.get("search"), summary["study"]["search"].get("sites")
     effort = basis.effort_words(search, search["objective"], sites) if search else ""
     sections = {
+        "The ways to keep the limits": _alternatives(summary),
         "The closest plan" if _closest(summary) else "The plan": [
             *_plan(summary, tables, layout),
             *_contributions(summary),
         ],
         "What was tried": _remedies(summary),
         "Limits": limits_page.section(summary, tables, layout),
-        "Effect on the feeder" if summary["plan"] else "The feeder as it stands": _effect(summary),
+        "Effect on the feeder" if _built(summary) else "The feeder as it stands": _effect(summary),
         "Voltage": _voltage(summary, tables, layout),
         "Loss": _loss(summary, tables["states"]),
         "Runner-up plans": _runners_up(summary),
+        "The battery's deciding day": storage_day.section(summary, tables),
         "Hour by hour": _hourly(summary, tables),
         "Economics": _economics(summary, tables),
         "Warnings": basis.warnings(summary),
@@ -53,6 +55,29 @@ def page(result: Reportable[PlanSummary]) -> Page:
     }
     good, feeder = summary["with_plan"]["feasible"], summary["feeder"]["name"]
     return Page(_TITLES[summary["job"]], sections, good, list(_tiles(summary)), list(_notices(summary)), feeder)
+
+
+def _alternatives(summary: PlanSummary) -> list[Block]:
+    if "least_cost" not in summary or not summary["least_cost"]["first_failing_year"]:
+        return []
+    kinds = summary["least_cost"]["alternatives"]
+    rows = [
+        [
+            each["kind"].capitalize(),
+            "Yes" if each["passes"] else "No",
+            number(each["cost"]),
+            sentence(upgraded_words(each["plan"], each["upgrades"])) + f" {each['remaining']}".rstrip(),
+        ]
+        for each in kinds
+    ]
+    note = "Cost is the present value of investment, upkeep, fuel and replacement. Energy earns nothing here."
+    if len(kinds) == 2:
+        note += " No mix of upgrades and plants was found in which each does part of the work."
+    return [Table("", ("Kind", "Keeps the limits", "Present cost", "What is built"), "bbrl", rows, note)]
+
+
+def _built(summary: PlanSummary) -> bool:
+    return bool(summary["plan"] or summary.get("upgrades"))
 
 
 def _closest(summary: PlanSummary) -> Closest | None:
@@ -69,20 +94,27 @@ def _tiles(summary: PlanSummary) -> Iterator[Tile]:
         return
     total = f"{kw_words(sum(plant['kw'] for plant in plan))} kW"
     style = labels.FIGURES["loss_mwh"].style_for(before["loss_mwh"], after["loss_mwh"])
-    yield Tile("New generation", total, f"at {_sites(plan)}") if plan else Tile("New generation", "None")
+    stored, built = sum(plant.get("kwh", 0) for plant in plan), _built(summary)
+    label = (
+        "New generation" if not stored else "New storage" if all("kwh" in p for p in plan) else "Generation and storage"
+    )
+    where = f"at {_sites(plan)}" + f", with {kw_words(stored)} kWh" * bool(stored)
+    yield Tile(label, total, where) if plan else Tile(label, "None")
     yield Tile(
         "Loss a year" + ", estimated" * summary["states"]["estimate"],
         number(after["loss_mwh"], style, "MWh"),
-        f"was {number(before['loss_mwh'], style, 'MWh')}" if plan else "",
+        f"was {number(before['loss_mwh'], style, 'MWh')}" if built else "",
     )
     now, was = (f"{number(f['vmin_pu'], '.3f')} to {number(f['vmax_pu'], '.3f')}" for f in (after, before))
-    yield Tile("Voltage, pu", now, f"was {was}" if plan else "")
-    if plan and (money := summary.get("economics", {})).get("npv") is not None:
+    yield Tile("Voltage, pu", now, f"was {was}" if built else "")
+    if (cheapest := summary.get("least_cost")) and cheapest["cost"]:
+        yield Tile("Present cost", number(cheapest["cost"]), f"over {counted(summary['states']['years'], 'year')}")
+    elif plan and (money := summary.get("economics", {})).get("npv") is not None:
         years = counted(summary["states"]["years"], "year")
         yield Tile(labels.NPV, number(money["npv"]), f"over {years}")
     else:
         now, was = (number(f["max_loading"], ".0%") for f in (after, before))
-        yield Tile("Highest loading", now, f"was {was}" if plan else "")
+        yield Tile("Highest loading", now, f"was {was}" if built else "")
 
 
 def _notices(summary: PlanSummary) -> Iterator[Notice]:
@@ -112,6 +144,11 @@ def _notices(summary: PlanSummary) -> Iterator[Notice]:
             "The pass depends on a controller.",
             "With every plant giving all that it can, the plan breaks a limit. The control must be a condition of it.",
         )
+    if any("kwh" in plant for plant in summary["plan"]) and summary["job"] != "simulate":
+        yield Notice(
+            "Storage is dispatched with perfect foresight.",
+            "It knows every hour's load, weather and price, and the feeder's limits. A real control does less well.",
+        )
     if summary["limits"]["allowance_used"] and summary["with_plan"]["feasible"]:
         yield Notice(
             "The allowance for tap steps was used.",
@@ -128,7 +165,7 @@ def _notices(summary: PlanSummary) -> Iterator[Notice]:
 def _plan(summary: PlanSummary, tables: Mapping[str, pd.DataFrame], layout: Layout) -> list[Block]:
     closest = _closest(summary)
     plan = closest["plan"] if closest else summary["plan"]
-    caption = "Each disc is a site, and its area shows the nameplate kW." if plan else "Nothing is built."
+    caption = "Each disc is a site, and its area shows the nameplate kW." if plan else "No plant is built."
     blocks: list[Block] = ["This plan breaks a limit, and is shown only as a guide."] if closest and plan else []
     draw = partial(maps.plan_map, layout, plan, summary["resources"], limits_page.marks(tables, layout))
     blocks.append(Picture("map", draw, f"{caption} {layout.note}"))
@@ -141,6 +178,9 @@ def _plan(summary: PlanSummary, tables: Mapping[str, pd.DataFrame], layout: Layo
             for p in plan
         ]
         return [*blocks, Table("", head, "llrr", rows)]
+    if any("kwh" in plant for plant in plan):
+        rows = [[p["bus"], p["resource"], _kw(p["kw"]), _kw(p.get("kwh", math.nan))] for p in plan]
+        return [*blocks, Table("", ["Bus", "Resource", "Nameplate, kW", "Stores, kWh"], "llrr", rows)]
     built = [r["name"] for r in summary["resources"] if any(p["resource"] == r["name"] for p in plan)]
     if len(built) > 6:
         rows = [[plant["bus"], plant["resource"], _kw(plant["kw"])] for plant in plan]
@@ -188,6 +228,10 @@ def _kw(kw: float) -> str:
     return number(kw, ",.1f").removesuffix(".0")
 
 
+def _size(plant: Plant) -> str:
+    return size_words(plant) if "kwh" in plant else f"{_kw(plant['kw'])} kW"
+
+
 def _effect(summary: PlanSummary) -> list[Block]:
     before, after = summary["base"], summary["with_plan"]
     shown = {
@@ -198,7 +242,7 @@ def _effect(summary: PlanSummary) -> list[Block]:
         for key, label in labels.FIGURES.items()
         if key == "loss_mwh" or any(abs(case.get(key) or 0) > 1e-9 for case in (before, after))
     }
-    if not summary["plan"]:
+    if not _built(summary):
         rows = [[label, number(before.get(key), style)] for key, (label, style) in shown.items()]
         return [Table("", ("", "No new generation"), "lr", rows)]
     whole = not summary.get("incomplete")
@@ -217,7 +261,7 @@ def _effect(summary: PlanSummary) -> list[Block]:
 
 
 def _voltage(summary: PlanSummary, tables: Mapping[str, pd.DataFrame], layout: Layout) -> list[Block]:
-    table, limits, planned = tables["voltages"], summary["study"]["limits"], bool(summary["plan"])
+    table, limits, planned = tables["voltages"], summary["study"]["limits"], _built(summary)
     series = {"base_pu": ("Without the plan" if planned else "No new generation", canvas.BEFORE)}
     series |= {"vm_pu": ("With the plan", canvas.AFTER)} if planned else {}
     solved = {column: entry for column, entry in series.items() if table[column].notna().any()}
@@ -237,7 +281,7 @@ def _voltage(summary: PlanSummary, tables: Mapping[str, pd.DataFrame], layout: L
 
 
 def _loss(summary: PlanSummary, states: pd.DataFrame) -> list[Block]:
-    planned = bool(summary["plan"])
+    planned = _built(summary)
     if summary["states"]["estimate"]:
         return [
             "Loss is not broken down by season and hour, because the reduced set of states stands only "
@@ -254,15 +298,15 @@ def _loss(summary: PlanSummary, states: pd.DataFrame) -> list[Block]:
 
 def _in_words(plan: Sequence[Plant], winner: Sequence[Plant]) -> str:
     """Say what a plan builds, a bus to a line; for a long plan, only where it differs from the winner."""
-    sizes = {(plant["bus"], plant["resource"]): plant["kw"] for plant in plan}
+    sizes = {(plant["bus"], plant["resource"]): _size(plant) for plant in plan}
     lead = []
     if len({bus for bus, _ in sizes}) > _MOST_SITES_IN_WORDS:
-        best = {(plant["bus"], plant["resource"]): plant["kw"] for plant in winner}
-        sizes = {key: sizes.get(key, 0) for key in best | sizes if sizes.get(key) != best.get(key)}
+        best = {(plant["bus"], plant["resource"]): _size(plant) for plant in winner}
+        sizes = {key: sizes.get(key, "0 kW") for key in best | sizes if sizes.get(key) != best.get(key)}
         lead = ["As the plan, but for:"]
     sites = defaultdict(list)
-    for (bus, resource), kw in sizes.items():
-        sites[bus].append(f"{_kw(kw)} kW {resource}")
+    for (bus, resource), size in sizes.items():
+        sites[bus].append(f"{size} {resource}")
     lines = [f"Bus {bus}: {', '.join(plants)}" for bus, plants in sites.items()]
     if len(lines) > _MOST_SITES_IN_WORDS:
         lines[_MOST_SITES_IN_WORDS - 1 :] = [f"and {len(lines) - _MOST_SITES_IN_WORDS + 1:,} more buses"]
@@ -273,13 +317,17 @@ def _runners_up(summary: PlanSummary) -> list[Block]:
     if not summary.get("runners_up"):
         return []
     behind = labels.objective(summary["search"]["objective"]).behind
-    capex = {resource["name"]: resource["capex_per_kw"] for resource in summary["study"]["resource"]}
-    priced = any(capex.values())
+    capex = {
+        each["name"]: (each["capex_per_kw"], each.get("capex_per_kwh", 0)) for each in summary["study"]["resource"]
+    }
+    priced = any(map(any, capex.values()))
     rows = []
     for rank, other in enumerate(summary["runners_up"], 2):
         plan = other["plan"]
         row = [str(rank), _in_words(plan, summary["plan"]), kw_words(sum(plant["kw"] for plant in plan))]
-        row += [number(sum(capex[plant["resource"]] * plant["kw"] for plant in plan))] * priced
+        row += [
+            number(sum(capex[p["resource"]][0] * p["kw"] + capex[p["resource"]][1] * p.get("kwh", 0) for p in plan))
+        ] * priced
         row += [number(other["behind"], behind.style)] if behind else []
         rows.append([*row, number(other["loss_mwh_more"], "+,.2f")])
     head = [
@@ -302,7 +350,9 @@ def _hourly(summary: PlanSummary, tables: Mapping[str, pd.DataFrame]) -> list[Bl
         return []
     dispatch, blocks = tables["dispatch"], list[Block]()
     # Plants that are switched come first, as only a few fit.
-    plants = sorted(summary["plan"], key=lambda p: (dispatch[p["element"]].nunique() == 1, -p["kw"]))
+    plants = sorted(
+        (p for p in summary["plan"] if "kwh" not in p), key=lambda p: (dispatch[p["element"]].nunique() == 1, -p["kw"])
+    )
     if plants and dispatch[plants[0]["element"]].nunique() == 1:
         units = sum(int(dispatch[plant["element"]].iloc[0]) for plant in plants)
         blocks.append(f"The schedule never changes: {counted(units, 'unit')} running in every hour.")
@@ -313,16 +363,16 @@ def _hourly(summary: PlanSummary, tables: Mapping[str, pd.DataFrame]) -> list[Bl
             caption += f" Of {len(plants):,} plants, {most} are shown; dispatch.csv has them all."
         blocks.append(Picture("schedule", partial(charts.schedule, dispatch, plants), caption))
     draw = partial(charts.voltage_in_time, tables["states"], summary["study"]["limits"])
-    caption = "The range of voltage across the feeder" + " with the plan" * bool(plants)
+    caption = "The range of voltage across the feeder" + " with the plan" * _built(summary)
     caption += ", over all years." if summary["states"]["years"] > 1 else "."
     return [*blocks, Picture("voltage_time", draw, caption)]
 
 
 def _economics(summary: PlanSummary, tables: Mapping[str, pd.DataFrame]) -> list[Block]:
     money = summary.get("economics")
-    if not money or not summary["plan"]:
+    if not money or not _built(summary):
         return []
-    parts = [(part.text, part.sign * (money[key] or 0)) for key, part in labels.MONEY.items()]
+    parts = [(part.text, part.sign * (money.get(key) or 0)) for key, part in labels.MONEY.items()]
     rows = [[label, number(value)] for label, value in parts if round(value)]
     years = counted(summary["states"]["years"], "year")
     note = "The study gives no price of energy, so there is no net present value."

@@ -28,6 +28,8 @@ _READABLE = {
     *("numpy._core.numeric._frombuffer", "dgsim.engine.hours.Log"),
     *("dgsim.engine.figures.Sweep", "dgsim.engine.figures.Worst", "dgsim.engine.figures.ByState"),
     *("dgsim.assess.operation.control.Operation", "dgsim.assess.hosting.site.Capacity"),
+    *("dgsim.assess.operation.control.OwnLog", "dgsim.assess.operation.response.Response"),
+    "dgsim.assess.operation.response.Cuts",
 }
 
 

@@ -13,7 +13,7 @@ from dgsim.assess.connection.remedies import Remedy
 from dgsim.assess.connection.request import Request
 from dgsim.assess.connection.screen import FAIL, NOT_ASSESSED, REVIEW
 from dgsim.assess.economics import present_price
-from dgsim.assess.plan import total_kw
+from dgsim.assess.plan import investment, total_kw
 from dgsim.results import record
 from dgsim.results.plan_result import about_light_load
 from dgsim.results.plan_tables import plan_rows
@@ -21,7 +21,7 @@ from dgsim.results.result import ConnectionResult, PlanResult
 from dgsim.results.verdict import answer_of
 from dgsim.schema import RemedyTried
 from dgsim.states.sources import file_hash
-from dgsim.words import counted, kw_down, listed, plan_words, screen_words
+from dgsim.words import counted, kw_down, kw_words, listed, plan_words, screen_words
 
 _SCREEN_COLUMNS = {"screen": str, "result": str, "value": float, "limit": float, "place": str}
 _REMEDY_COLUMNS = {"remedy": str, "passes": bool, "kw": float, "energy_lost_mwh": float, "cost": float}
@@ -54,7 +54,7 @@ def connection_result(
         (each["remedy"], name, hour, kw)
         for each in tried
         for name, keys in each["keys"].items()
-        if isinstance(limits := keys.get("export_limit_kw"), tuple)
+        if isinstance(limits := keys.get("export_limit_kw"), tuple) and "export_schedule" in each["remedy"]
         for hour, kw in enumerate(limits * (24 // len(limits)))
     ]
     if schedules:
@@ -70,6 +70,7 @@ def _tried(asked: Request, remedy: Remedy) -> RemedyTried:
         new.name: {key: getattr(new, key) for key in _KEYS if getattr(new, key) != getattr(old, key)}
         for old, new in zip(study.resource, request.case.study.resource, strict=True)
     }
+    added = tuple(plant for plant in request.plan if plant.kwh and "storage" in remedy.names)
     if remedy.passes:
         text = ""
     else:
@@ -77,9 +78,9 @@ def _tried(asked: Request, remedy: Remedy) -> RemedyTried:
     return {
         "remedy": " + ".join(remedy.names),
         "passes": remedy.passes,
-        "kw": total_kw(request.plan),
+        "kw": total_kw(tuple(plant for plant in request.plan if plant not in added)),
         "energy_lost_mwh": max(float(states.hours @ lost_kw) / 1000, 0.0),
-        "cost": sum(upgrade.cost for upgrade in request.case.upgrades),
+        "cost": sum(upgrade.cost for upgrade in request.case.upgrades) + investment(added, request.case.devices),
         "energy_lost_value": (
             max(float(states.hours @ (lost_kw * present_price(study.economics, states))), 0.0)
             if priced and study.economics
@@ -97,8 +98,11 @@ def _in_words(name: str, request: Request) -> str:
     resources = [request.case.study.resource[plant.resource] for plant in request.plan]
     if name == "smaller":
         return f"a smaller plant of {kw_down(total_kw(request.plan))} kW" if len(resources) == 1 else "a smaller plan"
+    if name == "storage":
+        kw, kwh = (sum(getattr(plant, size) for plant in request.plan if plant.kwh) for size in ("kw", "kwh"))
+        return f"storage of {kw_words(kw)} kW and {kw_words(kwh)} kWh"
     if name == "power_factor":
-        return f"a power factor of {abs(resources[0].power_factor):g}, absorbing"
+        return f"a power factor of {min(abs(each.power_factor) for each in resources):g}, absorbing"
     if name == "export_schedule":
         limits = np.concatenate([resource.export_limit_kw for resource in resources])
         low, high = kw_down(limits.min()), kw_down(limits.max())
@@ -125,12 +129,12 @@ def _answer(asked: Request, tried: Sequence[RemedyTried], pairs_tried: int) -> d
 
 
 def _best(tried: Sequence[RemedyTried], pairs_tried: int) -> Iterator[str]:
-    """Name the remedy that loses least energy with no upgrade, and the cheapest with one."""
+    """Name the remedy that loses least energy with nothing built, and the cheapest that must be built."""
     passing = [each for each in tried if each["passes"]]
     if not passing:
         yield f"No remedy passes{', alone or in a pair' * bool(pairs_tried)}."
     for upgrades in (False, True):
-        if own := [each for each in passing if bool(each["upgrades"]) == upgrades]:
+        if own := [each for each in passing if bool(each["upgrades"] or "storage" in each["remedy"]) == upgrades]:
             best = min(own, key=lambda each: (each["cost"], round(each["energy_lost_mwh"], 3)))
             lost = (
                 f"loses {best['energy_lost_mwh']:,.1f} MWh a year"

@@ -65,6 +65,8 @@ def deciding_state(case: Case, outcome: Outcome) -> Deciding | None:
         "vmax_pu": extremes[1],
         "max_loading": extremes[2],
     }
+    if solver.in_time_order:
+        summary["year"], summary["hour"] = int(case.states.year[state]), int(case.states.hour[state])
     return Deciding(summary, script, again.pu, math.nan if before is None else case.at_own_points(before.pu), warnings)
 
 

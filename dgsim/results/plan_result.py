@@ -19,7 +19,7 @@ from dgsim.assess.constraints.limits import HighVoltage, LowVoltage
 from dgsim.assess.economics import appraise
 from dgsim.assess.objectives import INDICES, index_weights
 from dgsim.assess.own_check import own_check
-from dgsim.assess.plan import Plan, available_kw, offered_kw, power_of
+from dgsim.assess.plan import Plan, available_kw, batteries, offered_kw, power_of
 from dgsim.assess.slips import likely_slips
 from dgsim.assess.solver import Outcome
 from dgsim.engine.feeder import Conditions
@@ -28,7 +28,7 @@ from dgsim.engine.snapshot import Snapshot
 from dgsim.errors import EngineError
 from dgsim.results import advice, record
 from dgsim.results.deciding_state import deciding_state
-from dgsim.results.plan_tables import dispatch_table, plan_rows, plan_table, state_table, violation_table
+from dgsim.results.plan_tables import dispatch_table, plan_rows, plan_table, state_table, storage_table, violation_table
 from dgsim.results.result import FORMAT, PlanResult
 from dgsim.results.scripts import check_script, plan_script
 from dgsim.results.verdict import verdict
@@ -45,9 +45,10 @@ def figures(case: Case, outcome: Outcome) -> dict[str, Any]:
     def energy(kw: Floats) -> float:
         return float(np.nansum(hours * kw)) / 1000
 
-    delivered = outcome.power.real.sum(axis=1)
+    stores = batteries(outcome.plan)
+    delivered, stored = outcome.power.real[:, ~stores].sum(axis=1), outcome.power.real[:, stores]
     source_kw, loss_kw = solved.figures[:, SOURCE_KW], solved.figures[:, LOSS_KW]
-    consumed = energy(source_kw + delivered - loss_kw)
+    consumed = energy(source_kw + delivered + stored.sum(axis=1) - loss_kw)
     found = {
         "loss_mwh": energy(loss_kw) if len(table) else np.nan,
         "vmin_pu": table[:, VMIN].min(initial=np.inf),
@@ -60,6 +61,9 @@ def figures(case: Case, outcome: Outcome) -> dict[str, Any]:
         "violation_hours": float(hours @ (solved.figures[:, OUTSIDE] > TOLERANCE)),
         "reverse_hours": float(hours @ (source_kw < REVERSE_KW)),
     }
+    if stores.any():
+        found["discharged_mwh"] = energy(np.maximum(stored, 0).sum(axis=1))
+        found["storage_loss_mwh"] = -energy(stored.sum(axis=1))
     if outcome.operations is not None:
         found["tap_operations"], found["capacitor_operations"] = (states.hours @ outcome.operations).tolist()
     return found
@@ -76,20 +80,28 @@ def _indices(case: Case, outcome: Outcome) -> dict[str, float]:
     return found | {"aimo": float(np.dot(case.study.search.weights, list(found.values())))}
 
 
-def _economics(case: Case, outcome: Outcome) -> tuple[dict[str, Any], pd.DataFrame]:
+def economics_of(case: Case, outcome: Outcome) -> tuple[dict[str, Any], pd.DataFrame]:
     states = case.states.take(slice(None), case.hours_of(outcome.sweep))
     saved = np.nan_to_num(case.base.sweep.figures - outcome.sweep.figures)
-    available, delivered = available_kw(outcome.plan, states).sum(axis=1), outcome.power.real.sum(axis=1)
+    stores, kw, plan = batteries(outcome.plan), outcome.power.real, outcome.plan
+    available, delivered = available_kw(plan, states).sum(axis=1), kw[:, ~stores].sum(axis=1)
     parts = {
         "energy": available,
         "curtailment": delivered - available,
         "loss": saved[:, LOSS_KW],
         # Loads that follow the voltage draw more when generation raises it.
-        "demand": saved[:, SOURCE_KW] - saved[:, LOSS_KW] - delivered,
+        "demand": saved[:, SOURCE_KW] - saved[:, LOSS_KW] - kw.sum(axis=1),
+        **({"storage": kw[:, stores].sum(axis=1)} if stores.any() else {}),
     }
+    gains = {name: states.price * part for name, part in parts.items()}
+    if case.sources.export_price is not None:
+        was, now = (np.maximum(-each.sweep.figures[:, SOURCE_KW], 0) for each in (case.base, outcome))
+        gains["export"] = (states.export_price - states.price) * np.nan_to_num(now - was)
+    if any(fuel := [case.devices[plant.resource].fuel_per_kwh for plant in plan]):
+        gains["fuel"] = -kw @ fuel
     assert case.study.economics is not None
     summary, columns = appraise(
-        case.study.economics, case.devices, outcome.plan, states, parts, sum(each.cost for each in case.upgrades)
+        case.study.economics, case.devices, plan, states, gains, sum(each.cost for each in case.upgrades)
     )
     return summary, pd.DataFrame(columns).astype({"year": int})
 
@@ -174,7 +186,11 @@ def bus_table(case: Case) -> pd.DataFrame:
 def _needs_control(case: Case, outcome: Outcome, quick: PlanResult, controlled: bool) -> bool | None:
     """Say whether a plan that passes under control would fail if it gave all it could; None if it has no control."""
     plan = outcome.plan
-    if not quick.feasible or not (controlled or any(case.devices[plant.resource].switched for plant in plan)):
+    if (
+        not quick.feasible
+        or batteries(plan).any()
+        or not (controlled or any(case.devices[plant.resource].switched for plant in plan))
+    ):
         return None
     if np.allclose(outcome.power, power_of(plan, case.devices, offered_kw(plan, case.devices, case.states))):
         return False
@@ -206,8 +222,10 @@ def quick_result(case: Case, outcome: Outcome, job: str) -> PlanResult:
     tables = {"plan": plan_table(case, outcome.plan), "states": state_table(case, outcome)}
     if outcome.units is not None:
         tables["dispatch"] = dispatch_table(case, outcome)
+    if (storage := storage_table(case, outcome)) is not None:
+        tables["storage"] = storage
     if case.study.economics is not None and whole:
-        summary["economics"], cash_flow = _economics(case, outcome)
+        summary["economics"], cash_flow = economics_of(case, outcome)
         if case.study.economics.price is not None:
             tables["cash_flow"] = cash_flow
     plain = record.plain(summary)

@@ -21,7 +21,7 @@ from dgsim.version import __version__
 
 # Every package that can change a result: by solving, searching, or reading an input.
 PACKAGES = (
-    *("opendssdirect.py", "dss-python", "dss-python-backend", "numpy", "scipy", "daqp", "optuna"),
+    *("opendssdirect.py", "dss-python", "dss-python-backend", "numpy", "scipy", "clarabel", "daqp", "optuna"),
     *("pandas", "pvlib", "openpyxl", "pydantic", "tzdata"),
 )
 

@@ -30,7 +30,7 @@ from dgsim.schema import (
 
 FORMAT = 1
 REPORT = "report.html"
-_WITH_REPORT = ("run", "evaluate", "simulate", "connect", "hosting", "compare")
+_WITH_REPORT = ("run", "evaluate", "simulate", "connect", "hosting", "compare", "scenarios", "sites", "front")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -149,6 +149,8 @@ class PlanResult(Result):
         Each voltage in pu, and each branch's A, kW and kvar, at peak load with the plan at rated output.
     dispatch : DataFrame
         The units running in each hour. Only an hourly study has it.
+    storage : DataFrame
+        Each battery's `kw` in each hour, with + for discharge, and its `kwh` at the hour's end.
     cash_flow : DataFrame
         The money of each year. Only a study with a price has it.
     """
@@ -179,6 +181,11 @@ class PlanResult(Result):
     def dispatch(self) -> pd.DataFrame:
         """The units running in each hour."""
         return self._table("dispatch", ' It comes with states.method = "hourly".')
+
+    @property
+    def storage(self) -> pd.DataFrame:
+        """year, hour, element, kw and kwh."""
+        return self._table("storage", " It comes with a battery in the plan.")
 
     @property
     def cash_flow(self) -> pd.DataFrame:
@@ -310,7 +317,7 @@ class Comparison(Result):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TableResult(Result):
-    """Several studies side by side, from `scenarios`, `site_benefit` and `batch`. It also has all that a `Result` has.
+    """Studies side by side, from `scenarios`, `site_benefit`, `front` and `batch`. It has all that a `Result` has.
 
     Attributes
     ----------
@@ -330,7 +337,7 @@ AnyResult = PlanResult | HostingResult | Comparison | TableResult
 
 _KINDS: dict[str, type[AnyResult]] = {
     **dict.fromkeys(("run", "evaluate", "simulate"), PlanResult),
-    **dict.fromkeys(("scenarios", "sites", "batch"), TableResult),
+    **dict.fromkeys(("scenarios", "sites", "front", "batch"), TableResult),
     "connect": ConnectionResult,
     "hosting": HostingResult,
     "compare": Comparison,

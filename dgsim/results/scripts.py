@@ -33,8 +33,9 @@ def _at_rated_output(case: Case, plan: Plan) -> list[str]:
         device = case.devices[plant.resource]
         if device.export_limit_kw:
             limits = ", ".join(f"{kw:g}" for kw in device.export_limit_kw)
-            lines.append(f"! {name} is held to {limits} kW{' in the hours from midnight' * (',' in limits)}.")
-        lines += device.element.script(name, plant.site, plant.kw, device.rated_power(plant.kw))
+            who = f"The plan at the bus of {name}" if device.stores else name
+            lines.append(f"! {who} is held to {limits} kW{' in the hours from midnight' * (',' in limits)}.")
+        lines += device.element.script(name, plant.site, plant.kw, device.rated_power(plant.kw), plant.kwh)
     return lines
 
 

@@ -111,7 +111,7 @@ def _why_nothing(case: Case, found: Found, diagnosis: Diagnosis | None) -> list[
 
 def _cause(case: Case, found: Found, diagnosis: Diagnosis) -> list[str]:
     if diagnosis.obstacle is None:
-        if not case.capacity_factors.any():
+        if not case.capacity_factors.any() and not any(device.stores for device in case.devices):
             return ["The resources give no output in any state."]
         if found.best and found.best.dropped:
             return [

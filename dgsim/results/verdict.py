@@ -63,6 +63,11 @@ def effect(summary: PlanSummary) -> Iterator[str]:
     if after["curtailed_mwh"] > 1e-5 * available:
         share = after["curtailed_mwh"] / available
         yield f"{after['curtailed_mwh']:,.1f} MWh a year is curtailed, or {share:.1%} of what the plan could give."
+    if "discharged_mwh" in after:
+        yield (
+            f"Storage gives {after['discharged_mwh']:,.1f} MWh a year, and loses {after['storage_loss_mwh']:,.1f} MWh "
+            "itself, which is no part of the feeder's loss."
+        )
     if summary.get("needs_control"):
         yield "The pass depends on its controller: with every plant giving all that it can, the plan fails."
     if after["violation_hours"] and not summary["limits"]["violations"]:

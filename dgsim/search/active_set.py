@@ -13,8 +13,10 @@ from dgsim.arrays import Floats, Ints
 from dgsim.assess.case import Case
 from dgsim.assess.constraints.bounds import REVERSE_KW, TOLERANCE
 from dgsim.assess.plan import Plan, offered_kw
+from dgsim.assess.selection import with_idle
 from dgsim.engine.figures import LOSS_KW, METRICS, SOURCE_KW, Sweep
 from dgsim.search.options import Options
+from dgsim.states.reduction import keep_moments_by_region
 
 
 class ActiveSet:
@@ -37,10 +39,20 @@ class ActiveSet:
     @classmethod
     def of_guide_states(cls, case: Case, options: Options) -> ActiveSet:
         """Return the set that a search starts with: the guide states that have a solution."""
-        selection = case.selection
-        solved = case.base.sweep.solved[selection.guide]
-        hours = selection.guide_hours[solved]
-        return cls(case, options, selection.guide[solved], hours * selection.guide_hours.sum() / hours.sum())
+        guide, every = case.selection.guide, case.selection.guide_hours
+        if case.export_is_priced:  # a few moments say little of how much flows back
+            states, factor = case.states, case.objective.worth_of_energy(case.states)
+            premium = case.objective.export_premium(states) / np.maximum(states.hours, 1e-12)
+            table = np.column_stack([states.coordinates(), premium])
+            rows, hours = np.arange(len(states)), states.hours
+            if len(rows) > options.export_states:
+                rows, hours = keep_moments_by_region(table, hours, options.export_states, factor)
+            guide, every = with_idle(rows, hours, guide)
+        solved = case.base.sweep.solved[guide]
+        active = cls(case, options, guide[solved], every[solved] * every.sum() / every[solved].sum())
+        if case.objective.only_costs:
+            active.extend(case.unplanned.sweep, case.constraints.reverse.surplus(case.unplanned.sweep))
+        return active
 
     @property
     def loss_value(self) -> float:

@@ -16,13 +16,14 @@ from dgsim.assess.solver import Outcome
 from dgsim.engine.network import Connection
 from dgsim.inputs.study.study import problem as input_problem
 from dgsim.search.evaluator import PlanEvaluator, Trial
-from dgsim.search.methods.base import Method
+from dgsim.search.methods.base import Coverage, Method
 from dgsim.search.methods.exhaustive import Exhaustive
 from dgsim.search.options import Options
 from dgsim.search.problem import Clock, OutOfTime, Problem
 from dgsim.search.pruning import Pruned, prune
 from dgsim.search.space import Space
 from dgsim.search.surrogate.quadratic import Quadratic
+from dgsim.search.surrogate.sizing import needs_programme
 from dgsim.search.verifier import Stop, Verifier
 
 # By `search.method`: the module under `methods`, and its class. Each loads when used, as Optuna is slow to import.
@@ -51,6 +52,7 @@ class Found:
     candidates: int
     power_flows: int
     seconds: float
+    evaluator: PlanEvaluator  # with all that the search has learned
 
 
 def search(
@@ -73,7 +75,10 @@ def search(
     method = kind.start(problem, clock)
     verifier, timed_out = Verifier(method.evaluator), False
     try:
-        method.search()
+        if case.objective.only_costs and own_objective is None and not case.violations(case.unplanned):
+            method.coverage = Coverage()  # nothing costs less than nothing
+        else:
+            method.search()
     except OutOfTime:
         timed_out = True
     winner = verifier.winner(method.search_again)
@@ -89,7 +94,14 @@ def search(
         kept = f"the screen kept only {len(space.buses):,} of the {len(whole.space.buses):,} candidate buses"
         left_out = f"{kept}, and {left_out}" if left_out else kept
     bound = None if screened else coverage.bound
-    if left_out and bound is None and winner and method.evaluator.has_surrogate and not clock.has_run_out:
+    if (
+        left_out
+        and bound is None
+        and winner
+        and method.evaluator.has_surrogate
+        and not needs_programme(space)
+        and not clock.has_run_out
+    ):
         with clock.lifted():
             bound = Exhaustive(method.evaluator, whole.space).linearise(winner.plan).program.bound()
     if winner is not None and space.at_its_edge(winner.plan):
@@ -101,7 +113,9 @@ def search(
         best,
         winner,
         case.assess(coverage.closest) if winner is None else None,
-        _in_the_way(method.evaluator) if best is not None and not best.outcome.plan else None,
+        _in_the_way(method.evaluator)
+        if best is not None and not best.outcome.plan and not case.objective.only_costs
+        else None,
         _runners_up(method.evaluator, winner, best.outcome.plan) if winner and best else [],
         left_out,
         timed_out or verifier.stopped is Stop.TIME_LIMIT,
@@ -110,7 +124,19 @@ def search(
         len(space.sites),
         case.solver.power_flows - flows,
         time.perf_counter() - clock.started,
+        method.evaluator,
     )
+
+
+def search_near(case: Case, earlier: PlanEvaluator, near: Plan) -> tuple[PlanEvaluator, Outcome | None]:
+    """Search briefly under other caps, from what an earlier search has learned and from its plan."""
+    space = earlier.problem.space
+    problem = Problem(Space(case, space.sites, space.most_buses, space.options))
+    method = Exhaustive.start(problem, Clock())
+    method.evaluator.learn_from(earlier)
+    method.resume(near)
+    winner = Verifier(method.evaluator).winner(lambda: method.resume(near))
+    return method.evaluator, None if winner is None else winner.outcome
 
 
 def _away_from_source(case: Case) -> tuple[list[Connection], list[str]]:

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dgsim.arrays import Ints
+from dgsim.arrays import Complexes, Floats, Ints
 from dgsim.assess.constraints.caps import broken_caps
-from dgsim.assess.plan import Plan
+from dgsim.assess.plan import Plan, offered_kw
 from dgsim.assess.solver import Outcome
 from dgsim.engine.figures import EXCESS, LOSS_KW, METRICS, SOURCE_KW, Sweep
 from dgsim.search.active_set import ActiveSet
@@ -46,6 +46,7 @@ class PlanEvaluator:
 
     has_surrogate = True  # the quadratic surrogate describes the values of its trials
     tries_every_state = False  # so that a trial's value is the plan's own
+    guides_tell_gains = False  # what a plant adds may be estimated from trials, even where controls step
 
     def __init__(self, problem: Problem, clock: Clock, active: ActiveSet | None = None) -> None:
         self.problem, self.case, self.options, self.clock = problem, problem.case, problem.options, clock
@@ -102,6 +103,20 @@ class PlanEvaluator:
         self._solve(trial)
         return trial
 
+    def solve_together(self, plans: list[Plan]) -> None:
+        """Hear of plans that are about to be tried, in case the workers can share them."""
+
+    def power_kw(self, plan: Plan) -> Floats:
+        """Return what each plant gives in each state of the active set."""
+        return offered_kw(plan, self.case.devices, self.case.states.take(self.active.states))
+
+    def learn_from(self, other: PlanEvaluator) -> None:
+        """Take over the active set and the trials of a search that differed only by its caps."""
+        self.active = other.active
+        for trial in other.trials.values():
+            if not broken_caps(trial.plan, self.case.caps):
+                self.add(trial)
+
     def try_no_plan(self) -> None:
         """Make sure that building nothing is among the plans."""
         self.trial(())
@@ -133,7 +148,7 @@ class PlanEvaluator:
 
     def final_value(self, outcome: Outcome) -> float:
         """Return the objective of a plan that has been solved in every state."""
-        return self.case.value(outcome.plan, outcome.sweep)
+        return self.case.value(outcome.plan, outcome.sweep, outcome.power)
 
     def take_in(self, plan: Plan, solved: Sweep, failures: int) -> None:
         """Change the active set so that a plan which failed in a sweep, and its like, fail here too."""
@@ -151,8 +166,14 @@ class PlanEvaluator:
         solved = self.case.try_states(trial.plan, active.bounds, active.states)
         self.effort += self.plan_effort
         if self._note_worst(trial, active.states, solved):
-            trial.value = float((active.weights * solved.figures[:, :METRICS]).sum()) + self.case.cost(trial.plan)
-            trial.loss_mwh = float(active.hours @ solved.figures[:, LOSS_KW]) / 1000
+            self._note_value(trial, solved)
+
+    def _note_value(self, trial: Trial, solved: Sweep, power: Complexes | None = None) -> None:
+        """Note what a sweep of the active set is worth."""
+        active = self.active
+        trial.value = float(np.nansum(active.weights * solved.figures[:, :METRICS]))
+        trial.value += self.case.unweighted(trial.plan, solved, active.states, active.hours, power)
+        trial.loss_mwh = float(np.nansum(active.hours * solved.figures[:, LOSS_KW])) / 1000
 
     def _note_worst(self, trial: Trial, states: Ints, solved: Sweep) -> bool:
         """Note where some states come nearest to a bound, and say whether they keep them all."""

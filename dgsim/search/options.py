@@ -54,6 +54,7 @@ class Options:
     # The verifier
     failed_sweeps: int = 8  # before the best plan is simply scaled down
     last_trims: tuple[float, ...] = (1, 0.95, 0.85, 0.7, 0.5, 0.25, 0)  # these end at no plan, so they end
+    last_raises: tuple[float, ...] = (1, 1.02, 1.05, 1.1, 1.25, 1.5, 2)  # likewise, for a plan that must cure a limit
     equal_plans: int = 3  # smaller plans of the same value that are solved in every state
     equal_share: float = 1e-6  # of the loss: values this near differ only by the solver's tolerance
     equal_if_stepped: float = 1e-4  # of the plan's loss, where taps add noise of their own
@@ -141,6 +142,26 @@ class Options:
     switched_budget: int = 3_000_000  # buys more than that last count, where days are few
     switched_least_errors: int = 3  # the errors' spread means nothing until more than this many are seen
     switched_pattern_budget: float = 2
+
+    # Batteries, an export price and least cost
+    programme_rounds: int = 4  # of making the model anew at the best plan
+    programme_refits: int = 2  # sets of buses that are sized again on models of their own, in each round
+    programme_slacks_pu: BySteps[tuple[float, ...]] = BySteps((3e-5, 5e-4), (0.003, 0.01))  # as `slacks_pu`
+    programmes_kept: int = 20  # in memory, for branching
+    sets_effort: int = 10_000_000  # for sizing sets of buses, in a round
+    sizing_overhead: int = 12_000  # the effort of sizing one set
+    sizing_hour: int = 120  # and more for each hour of each battery
+    sizing_nodes: int = 300_000  # over the feeder's nodes: the buses that one model holds
+    sizing_buses: int = 10  # no more are added to a plan that keeps the limits
+    sizing_gain: float = 5e-4  # of what a plan gains: less is worth no further bus, swap or round
+    spread_buses: int = 10  # that are tried first, as far apart as can be
+    neighbours: tuple[int, ...] = (1, 2, 3, 5, 8, 13)  # by their rank in nearness: tried around the best of those
+    branch_solves: int = 40  # for finding whole sizes at given buses
+    export_states: int = 300  # that guide a search with an export price
+    days_added: int = 2  # after a failed sweep
+    storage_overhead: int = 60_000  # the effort of dispatching a plan, beyond its hours
+    storage_turns: int = 3  # sweeps that it usually takes
+    storage_hour: int = 300  # the programme's share of each hour
 
     # Brute force
     brute_kept: int = 200  # plans remembered, for the runners-up

@@ -10,11 +10,18 @@ from dgsim.arrays import Floats
 from dgsim.assess.constraints.bounds import REVERSE_KW, TOLERANCE
 from dgsim.assess.plan import Plan
 from dgsim.assess.solver import Outcome
-from dgsim.engine.figures import EXCESS, LOSS_KW, METRICS, SOURCE_KW, Sweep
+from dgsim.engine.figures import EXCESS, SOURCE_KW, Sweep
 from dgsim.search.active_set import ActiveSet
 from dgsim.search.evaluator import PlanEvaluator, Trial
 from dgsim.search.problem import Clock, Problem
+from dgsim.search.storage_evaluator import StorageEvaluator
 from dgsim.states.reduction import keep_moments
+
+
+def evaluator_for(problem: Problem, clock: Clock) -> PlanEvaluator:
+    """Return the evaluator for the study's own objective, with any batteries dispatched."""
+    stores = any(device.stores for device in problem.case.devices)
+    return (StorageEvaluator if stores else steady_evaluator)(problem, clock)
 
 
 def steady_evaluator(problem: Problem, clock: Clock) -> PlanEvaluator:
@@ -110,7 +117,6 @@ class DispatchEvaluator(PlanEvaluator):
         reversed_hours = (solved.figures[:, SOURCE_KW] < REVERSE_KW).reshape(-1, 24).sum(axis=1)
         if (reversed_hours > self.reverse_hours).any() or not solved.solved[active.hours > 0].all():
             trial.excess = max(trial.excess, TOLERANCE)
-        trial.value = float(np.nansum(active.weights * solved.figures[:, :METRICS])) + case.cost(trial.plan)
-        trial.loss_mwh = float(np.nansum(active.hours * solved.figures[:, LOSS_KW])) / 1000
+        self._note_value(trial, solved, outcome.power)
         if self.tries_every_state and trial.feasible:
             trial.outcome = outcome

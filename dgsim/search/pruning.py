@@ -16,6 +16,7 @@ from dgsim.assess.plan import Plan, Plant
 from dgsim.assess.solver import Outcome
 from dgsim.search.evaluator import PlanEvaluator
 from dgsim.search.surrogate.quadratic import Quadratic
+from dgsim.search.surrogate.sizing import needs_programme
 
 
 class Contribution(NamedTuple):
@@ -54,30 +55,35 @@ def _without(plan: Plan, plants: tuple[Plant, ...]) -> Plan:
 def _contributions(evaluator: PlanEvaluator, outcome: Outcome) -> tuple[list[Contribution], Floats]:
     """Return each plant's contribution, and its gain if the regulators moved smoothly; inf where that is not known."""
     case, options, plan = evaluator.case, evaluator.options, outcome.plan
-    effort = max(evaluator.sweep_effort, evaluator.plan_effort)
-    solved = len(plan) < 2 or len(plan) * effort <= options.contribution_budget * options.budget
-    solved = solved or not evaluator.has_surrogate
+    effort = len(plan) * max(evaluator.sweep_effort, evaluator.plan_effort) * (len(plan) > 1)
     smooth = np.full(len(plan), np.inf)
-    guides_will_do = evaluator.has_surrogate and not case.network.steps and not case.solver.in_time_order
-    if guides_will_do and len(plan) > 1 and len(plan) * effort > options.contribution_sweeps * options.budget:
-        whole, others = evaluator.aside(plan), [evaluator.aside(_without(plan, (plant,))) for plant in plan]
-        needed = [not other.feasible or bool(broken_caps(other.plan, case.caps)) for other in others]
-        return [Contribution(o.value - whole.value, n, True) for o, n in zip(others, needed, strict=True)], smooth
-    if plan and evaluator.has_surrogate and (case.network.steps or not solved):
+    steady = evaluator.has_surrogate and not case.network.steps and not case.solver.in_time_order
+    if (steady or evaluator.guides_tell_gains) and effort > options.contribution_sweeps * options.budget:
+        return _on_guide_states(evaluator, plan), smooth
+    quadratic = evaluator.has_surrogate and not needs_programme(evaluator.problem.space)
+    too_slow = quadratic and effort > options.contribution_budget * options.budget
+    if plan and quadratic and (case.network.steps or too_slow):
         space = evaluator.problem.space.within(evaluator.problem.space.buses_of(plan))
         model, x = Quadratic(evaluator, space, plan), space.vector(plan)
         smooth = np.array([model.value(x - space.vector((plant,))) for plant in plan]) - model.value(x)
-    contributions, value = [], evaluator.final_value(outcome)
-    for plant, estimate in zip(plan, smooth.tolist(), strict=True):
-        rest = _without(plan, (plant,))
-        if solved:
-            other = case.assess(rest, stage="Solving the plan without each plant")
-            contributions.append(
-                Contribution(evaluator.final_value(other) - value, bool(case.violations(other)), False)
-            )
-        else:
-            contributions.append(Contribution(estimate, bool(broken_caps(rest, case.caps)), True))
-    return contributions, smooth
+    if too_slow:
+        needed = [bool(broken_caps(_without(plan, (plant,)), case.caps)) for plant in plan]
+        return [Contribution(*pair, True) for pair in zip(smooth.tolist(), needed, strict=True)], smooth
+    return _in_every_state(evaluator, outcome), smooth
+
+
+def _on_guide_states(evaluator: PlanEvaluator, plan: Plan) -> list[Contribution]:
+    plans = [plan, *(_without(plan, (plant,)) for plant in plan)]
+    evaluator.solve_together(plans)
+    whole, *others = map(evaluator.aside, plans)
+    needed = [not other.feasible or bool(broken_caps(other.plan, evaluator.case.caps)) for other in others]
+    return [Contribution(other.value - whole.value, need, True) for other, need in zip(others, needed, strict=True)]
+
+
+def _in_every_state(evaluator: PlanEvaluator, outcome: Outcome) -> list[Contribution]:
+    case, plan, value = evaluator.case, outcome.plan, evaluator.final_value(outcome)
+    others = (case.assess(_without(plan, (plant,)), stage="Solving the plan without each plant") for plant in plan)
+    return [Contribution(evaluator.final_value(each) - value, bool(case.violations(each)), False) for each in others]
 
 
 def _without_noise(
@@ -87,7 +93,7 @@ def _without_noise(
     case, options, plan = evaluator.case, evaluator.options, outcome.plan
     share, loss_mwh = options.least_gain.on(case.network.steps), case.loss_mwh(case.base.sweep)
     # A small plant cannot save much, so it is held only to a share of its own energy.
-    energy_mwh = case.hours_of(outcome.sweep) @ outcome.power.real / 1000
+    energy_mwh = case.hours_of(outcome.sweep) @ np.abs(outcome.power.real) / 1000
     least = evaluator.scale * np.maximum(share * np.minimum(energy_mwh / max(loss_mwh, 1e-12), 1), options.equal_share)
     # What a plant gains only by where a tap lands is no gain.
     chance = options.tap_noise if case.solver.carries_controls else options.model_error.stepped

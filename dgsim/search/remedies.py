@@ -21,7 +21,8 @@ from dgsim.search.options import Options
 _LV_LIMITS = {"vmin_pu": 0.9, "vmax_pu": 1.1}  # EN 50160
 _POWER_FACTORS = {"vmin_pu": 0.95, "vmax_pu": -0.95}
 _ALLOWANCE_STEP_PU = 0.005
-_NO_CAPS = dict.fromkeys(("max_bus_kw", "max_total_kw", "max_penetration"))
+_NO_CAPS = dict.fromkeys(("max_bus_kw", "max_total_kw", "max_penetration", "max_investment"))
+_COSTS = ("capex_per_kw", "capex_per_kwh", "om_per_kw_year", "fuel_per_kwh")
 
 
 class Tried(NamedTuple):
@@ -73,7 +74,8 @@ def _while_idle(case: Case) -> Finding | None:
     """Return the worst limit that must be cured in a state in which no resource gives anything."""
     rules = case.constraints
     idle, near = np.flatnonzero(~case.states.output.any(axis=1)), rules.base.near
-    if rules.bounds.no_worse or case.upgrades or near is None or not len(idle) or not len(near.columns):
+    stores = any(device.stores for device in case.devices)
+    if rules.bounds.no_worse or case.upgrades or stores or near is None or not len(idle) or not len(near.columns):
         return None
     excess = near.values[near.rows[idle]]
     row, column = np.unravel_index((excess * rules.bounds.weights[near.columns]).argmax(), excess.shape)
@@ -99,7 +101,12 @@ def _changes(case: Case, obstacle: Finding | None, while_idle: bool) -> Iterator
     study, limit = case.study, obstacle.limit if obstacle else ""
 
     def resources(**keys: Any) -> dict[str, Any]:
-        return {"resource": [each.model_copy(update=keys) for each in study.resource]}
+        return {
+            "resource": [
+                each.model_copy(update={} if each.durations_h and "power_factor" in keys else keys)
+                for each in study.resource
+            ]
+        }
 
     must_cure = bool(case.violations(case.unplanned))
     if must_cure and not while_idle and obstacle is not None and (bus_behind := _bus_of(case, obstacle)):
@@ -145,10 +152,9 @@ def _changes(case: Case, obstacle: Finding | None, while_idle: bool) -> Iterator
         yield f"limits.{limit} = {wider:g}", {"limits": {limit: wider, f"lv_{limit}": None}}
     if limit == "max_reverse_hours" or limit in _NO_CAPS:
         yield f"no limits.{limit}", {"limits": {limit: None}}
-    if obstacle is None and case.cost_per_kw.any():
+    if obstacle is None and (case.cost_per_kw.any() or case.cost_per_kwh.any()):
         for share in (0.5, 0.1):
             cheaper = [
-                each.model_copy(update={key: share * getattr(each, key) for key in ("capex_per_kw", "om_per_kw_year")})
-                for each in study.resource
+                each.model_copy(update={key: share * getattr(each, key) for key in _COSTS}) for each in study.resource
             ]
             yield f"costs of {share:.0%} of those given", {"resource": cheaper}

@@ -11,6 +11,7 @@ import numpy as np
 
 from dgsim.arrays import Bools, Floats, Ints
 from dgsim.assess.case import Case
+from dgsim.assess.constraints.caps import Cap
 from dgsim.assess.plan import Plan, Plant, ordered
 from dgsim.assess.sizes import HUNDREDTHS, largest_kw, size_grid
 from dgsim.engine.devices import Device
@@ -27,10 +28,11 @@ HALF_STEP_KW = 0.5 / HUNDREDTHS  # two sizes that differ by less are the same
 
 
 class Decision(NamedTuple):
-    """A decision made at every site: a resource's nameplate, or its output in one load level."""
+    """What is decided at every site: a nameplate, the output in one load level, or a battery of one duration."""
 
     resource: int
     level: int | None = None
+    duration_h: float = 0.0
 
 
 class Inequalities(NamedTuple):
@@ -50,7 +52,7 @@ class Space:
     def __init__(self, case: Case, sites: Sequence[Connection], most_buses: int | None, options: Options) -> None:
         self.case, self.sites, self.options = case, list(sites), options
         resources = case.devices
-        self.decisions = [Decision(number) for number in range(len(resources))]
+        self.decisions = [Decision(i, None, h) for i, each in enumerate(resources) for h in each.durations_h or (0.0,)]
         for number, resource in enumerate(resources):
             if resource.per_level:
                 self.decisions += [Decision(number, level) for level in range(len(case.study.load.levels or ()))]
@@ -72,7 +74,7 @@ class Space:
         self.grids = [grids[decision.resource] if decision.level is None else None for decision in self.decisions]
         self.upper: Floats = np.array([tops[decision.resource] for decision in self.decisions])[self.decision]
         self.discrete = np.array([grid is not None for grid in self.grids])[self.decision]
-        self.cost: Floats = self._by_nameplate(case.cost_per_kw)[self.decision]
+        self.cost: Floats = self._costs()[self.decision]
         ratios = [_probe_of(resources[decision.resource]) for decision in self.decisions]
         distinct = list(dict.fromkeys(ratios))
         self.probes = Probes.at(self.sites, *zip(*distinct, strict=True))
@@ -82,10 +84,32 @@ class Space:
         self.probe_count = len(self.sites) * len(distinct)
         self._local: dict[int, Inequalities] = {}
 
+    def _costs(self) -> Floats:
+        """Return what each kW of each decision adds to the objective, with its fuel."""
+        case = self.case
+        costs = np.array(
+            [(case.cost_per_kw[r] + case.cost_per_kwh[r] * h) * (level is None) for r, level, h in self.decisions]
+        )
+        if case.fuel is None:
+            return costs
+        fuel = case.fuel[:, [decision.resource for decision in self.decisions]]
+        return np.asarray(costs + (fuel * self.outputs(case.states, ())).sum(axis=0))
+
     def within(self, buses: Sequence[int], most_buses: int | None = None) -> Space:
         """Return the space of some buses only."""
         names = {self.buses[bus] for bus in buses}
         return Space(self.case, [site for site in self.sites if site.bus in names], most_buses, self.options)
+
+    def shortlisted(self, point: Plan, room: int) -> Space:
+        """Return the space of about so many buses at most: some spread along the feeder, and those near a plan's."""
+        if len(self.buses) <= room:
+            return self
+        order = np.array(self.in_feeder_order())
+        used = np.flatnonzero(np.isin(order, self.buses_of(point)))
+        reach = room // 4 // max(len(used), 1)
+        near = np.clip(used[:, None] + np.arange(-reach, reach + 1), 0, len(order) - 1)
+        kept = np.union1d(np.linspace(0, len(order) - 1, room // 2).astype(np.int64), near)
+        return self.within(order[kept].tolist(), self.most_buses)
 
     def outputs(self, states: States, near: Plan) -> Floats:
         """Return the kW offered per kW of each decision, as (states, decisions).
@@ -94,7 +118,7 @@ class Space:
         """
         resources = self.case.devices
         columns = []
-        for resource, level in self.decisions:
+        for resource, level, _ in self.decisions:
             runs = not resources[resource].per_level if level is None else states.level == level
             kw = max((plant.kw for plant in near if plant.resource == resource), default=HALF_STEP_KW)
             share = resources[resource].offered(
@@ -135,10 +159,21 @@ class Space:
         x = np.zeros(self.size)
         for plant in plan:
             start = self._site_place[plant.site] * len(self.decisions)
-            x[start + plant.resource] = plant.kw
+            x[start + self._nameplate(plant.resource, plant.kwh / plant.kw)] = plant.kw
             for level, kw in enumerate(plant.level_kw):
                 x[start + self.decisions.index(Decision(plant.resource, level))] = kw
         return x
+
+    def _nameplate(self, resource: int, duration_h: float = 0.0) -> int:
+        """Return the decision on a resource's nameplate, of the nearest duration."""
+        own = (i for i, each in enumerate(self.decisions) if each.resource == resource and each.level is None)
+        return min(own, key=lambda i: abs(self.decisions[i].duration_h - duration_h))
+
+    def rivals(self, variables: Ints) -> Bools:
+        """Say of each pair of variables whether they are one battery with two durations, of which a plan has one."""
+        site, decision = np.divmod(variables, len(self.decisions))
+        resource, hours = np.array([(each.resource, each.duration_h) for each in self.decisions])[decision].T
+        return np.asarray((site == site[:, None]) & (resource == resource[:, None]) & (hours != hours[:, None]))
 
     def plan(self, variables: Ints, kw: Floats) -> Plan:
         """Return the plan with these variables, each rounded down to a size that it may take."""
@@ -148,10 +183,10 @@ class Space:
             for variable, size in zip(variables, kw, strict=True)
             if size > HALF_STEP_KW
         }
-        plants = []
-        for variable, size in values.items():
+        plants = {}
+        for variable, size in sorted(values.items(), key=lambda pair: pair[1]):  # of two durations, the larger stays
             site, decision = divmod(variable, width)
-            resource, level = self.decisions[decision]
+            resource, level, duration_h = self.decisions[decision]
             if level is not None:
                 continue
             levels = tuple(
@@ -161,8 +196,8 @@ class Space:
             )
             size = max(levels) if levels and self.grids[decision] is None else size
             if size > 0 and (any(levels) or not levels):
-                plants.append(Plant(self.sites[site], resource, size, levels))
-        return ordered(plants, self.case.network)
+                plants[site, resource] = Plant(self.sites[site], resource, size, levels, round(size * duration_h, 6))
+        return ordered(plants.values(), self.case.network)
 
     def scaled(self, plan: Plan, factor: float) -> Plan:
         """Return a plan with every size times a factor, as near as sizes allow."""
@@ -193,9 +228,7 @@ class Space:
     def totals(self) -> Inequalities:
         """The upper limits on sums over the whole feeder."""
         caps = [cap for cap in self.case.caps if not cap.per_bus]
-        matrix = np.array([self._by_nameplate(cap.weights)[self.decision] for cap in caps]).reshape(
-            len(caps), self.size
-        )
+        matrix = np.array([self._by_nameplate(cap)[self.decision] for cap in caps]).reshape(len(caps), self.size)
         # Sizes are rounded down afterwards, so a fixed share aims at its middle from above.
         return Inequalities(matrix, np.array([cap.high - 0.49 * (cap.high - cap.low <= 1) for cap in caps]))
 
@@ -203,9 +236,7 @@ class Space:
     def minimums(self) -> Inequalities:
         """The lower limits on sums over the whole feeder, with their signs turned."""
         caps = [cap for cap in self.case.caps if cap.low > 0]
-        matrix = np.array([-self._by_nameplate(cap.weights)[self.decision] for cap in caps]).reshape(
-            len(caps), self.size
-        )
+        matrix = np.array([-self._by_nameplate(cap)[self.decision] for cap in caps]).reshape(len(caps), self.size)
         return Inequalities(matrix, np.array([-cap.low - 0.5 * (cap.high - cap.low <= 1) for cap in caps]))
 
     def at_bus(self, bus: int) -> Inequalities:
@@ -213,12 +244,12 @@ class Space:
         count, width = len(self.members[bus]), len(self.decisions)
         if count not in self._local:
             decisions = np.arange(count) % width
-            weights = [(self._by_nameplate(cap.weights)[decisions], cap.high) for cap in self.case.caps if cap.per_bus]
+            weights = [(self._by_nameplate(cap)[decisions], cap.high) for cap in self.case.caps if cap.per_bus]
             limits = [(row, high) for row, high in weights if np.count_nonzero(row) > 1]
-            for i, (resource, level) in enumerate(self.decisions * (count // width)):
+            for i, (resource, level, _) in enumerate(self.decisions * (count // width)):
                 if level is not None:
                     within_nameplate = np.zeros(count)
-                    within_nameplate[[i, i - i % width + resource]] = 1, -1
+                    within_nameplate[[i, i - i % width + self._nameplate(resource)]] = 1, -1
                     limits.append((within_nameplate, 0.0))
             self._local[count] = Inequalities(
                 np.array([r for r, _ in limits]).reshape(-1, count), np.array([h for _, h in limits])
@@ -230,6 +261,7 @@ class Space:
         grids = self._grids_at(bus)
         sizes = np.stack(np.meshgrid(*grids, indexing="ij"), axis=-1).reshape(-1, len(grids))[1:]
         limits = self.at_bus(bus)
+        sizes = sizes[~((sizes > 0) @ self.rivals(self.members[bus]) & (sizes > 0)).any(axis=1)]
         return sizes[(sizes @ limits.matrix.T <= limits.high + 1e-6).all(axis=1)]
 
     def count_plans(self) -> int:
@@ -261,5 +293,5 @@ class Space:
             stack += reversed(children[bus])
         return [self._bus_place[name] for name in order if name in self._bus_place]
 
-    def _by_nameplate(self, per_resource: Floats) -> Floats:
-        return np.array([per_resource[decision.resource] * (decision.level is None) for decision in self.decisions])
+    def _by_nameplate(self, cap: Cap) -> Floats:
+        return np.array([cap.weight(resource, hours) * (level is None) for resource, level, hours in self.decisions])

@@ -19,7 +19,7 @@ class Stop(Enum):
     """Why the winner may not be the method's best."""
 
     TIME_LIMIT = "the time limit was reached"
-    KEPT_FAILING = "its best plans kept failing in states outside the guide set, so the last was scaled down"
+    KEPT_FAILING = "its best plans kept failing in states outside the guide set, so the last was scaled until it held"
 
 
 class Verifier:
@@ -72,7 +72,8 @@ class Verifier:
         self.stopped = stopped
         with clock.lifted():
             best = evaluator.best()
-            for factor in self._options.last_trims if best is not None else ():
+            trims = self._options.last_raises if self._case.objective.only_costs else self._options.last_trims
+            for factor in trims if best is not None else ():
                 assert best is not None
                 trial = evaluator.trial(self._space.scaled(best.plan, factor))
                 if trial.feasible and self.confirm(trial):

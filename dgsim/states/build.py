@@ -46,9 +46,6 @@ def build_states(study: Study, sources: Sources, shapes: tuple[Floats, Floats] |
         year = _with_levels(hours, study)
     else:
         year = _with_levels(_probable(study, hours, climate), study)
-    efficiency = np.array([resource.efficiency for resource in study.resource])
-    arrays = np.array([resource.dc_ac_ratio for resource in study.resource])
-    year = replace(year, output=np.where(arrays == 1, year.output, np.minimum(year.output * arrays, 1)) * efficiency)
     for number, resource in enumerate(study.resource, start=1):
         if len(resource.export_limit_kw) > 1 and (year.hour == NONE).any():
             raise problem(
@@ -60,7 +57,14 @@ def build_states(study: Study, sources: Sources, shapes: tuple[Floats, Floats] |
     heaviest = _with_levels(hours.take(np.array([hours.load.argmax()])), study)
     peak = replace(heaviest.take(np.array([heaviest.load.argmax()])), sun_kw_m2=np.full(1, np.nan))
     years = study.economics.years if study.economics else 1
-    return Timeline(_over_horizon(study, year, years), _grown(study, peak, 1), years, warnings)
+    return Timeline(_delivered(study, _over_horizon(study, year, years)), _grown(study, peak, 1), years, warnings)
+
+
+def _delivered(study: Study, states: States) -> States:
+    """Take each output through its array, which ages, and its inverter."""
+    efficiency, arrays, ageing = np.array([(r.efficiency, r.dc_ac_ratio, r.degradation) for r in study.resource]).T
+    output = states.output * (1 - ageing) ** np.maximum(states.year - 1, 0)[:, None]
+    return replace(states, output=np.where(arrays == 1, output, np.minimum(output * arrays, 1)) * efficiency)
 
 
 def _hours(
@@ -76,7 +80,8 @@ def _hours(
     count = len(study.resource)
     weather, sun = climate.in_order() if climate and hourly else (np.zeros((24, count)), np.full(24, np.nan))
     price = sources.price if sources.price is not None else np.full(24, np.nan)
-    curves = [sources.load if scalar else np.ones(24), total, components, weather, sun, price]
+    export_price = price if sources.export_price is None else sources.export_price
+    curves = [sources.load if scalar else np.ones(24), total, components, weather, sun, price, export_price]
     curves += [sources.outputs.get(n, np.full(24, float(r.kind == "firm"))) for n, r in enumerate(study.resource)]
     days = [c.reshape(len(c) // 24, 24, *c.shape[1:]) for c in curves]
     repeats = all(np.array_equal(d[1:], d[:-1], equal_nan=True) for d in days)
@@ -90,7 +95,7 @@ def _hours(
             'Evaluate it with period = "year" before relying on it.'
         )
     length = 24 if period == "day" or (period == "auto" and repeats) else HOURS_PER_YEAR
-    scale, total, components, weather, sun, price, *own = (
+    scale, total, components, weather, sun, price, export_price, *own = (
         (d[0] if repeats else d.mean(axis=0)) if length == 24 else np.concatenate([c] * (length // len(c)))
         for c, d in zip(curves, days, strict=True)
     )
@@ -108,6 +113,7 @@ def _hours(
         season=calendar_seasons(sources.southern) if length > 24 else np.full(length, NONE),
         hour=clock if hourly else clock % 24,
         level=np.full(length, NONE),
+        export_price=export_price,
     )
     if not hourly and study.load.profile == "rts":
         table = table.take(slice(_RTS_HOURS), np.full(_RTS_HOURS, HOURS_PER_YEAR / _RTS_HOURS))
@@ -139,6 +145,8 @@ def _probable(study: Study, hours: States, climate: Climate | None) -> States:
 
 def _varying(states: States) -> Floats:
     table = np.column_stack([states.coordinates(), np.nan_to_num(states.price)])
+    if not np.array_equal(states.price, states.export_price, equal_nan=True):
+        table = np.column_stack([table, states.export_price])
     return table[:, np.ptp(table, axis=0) > 0]
 
 
@@ -219,7 +227,8 @@ def _grown(study: Study, states: States, year: int) -> States:
 
 
 def _over_horizon(study: Study, states: States, years: int) -> States:
-    if study.states.method != "hourly" and (years == 1 or not study.load.growth):
+    changes = study.load.growth or any(resource.degradation for resource in study.resource)
+    if study.states.method != "hourly" and (years == 1 or not changes):
         return _grown(study, states, 1)
     _refuse_too_many(study, len(states) * years)
     states = replace(states, hours=states.hours / years)

@@ -318,7 +318,7 @@ def match_site(study: Study, weather: Weather | WeatherStatistics) -> dict[int, 
     """Rank each weather-driven resource's equipment by capacity factor, the best first."""
     ranked = {}
     for number, resource in enumerate(study.resource):
-        if resource.kind != "firm" and resource.profile is None:
+        if resource.kind in ("pv", "wind") and resource.profile is None:
             scored = [
                 (item, float(Climate(study, weather, {number: item}, False).capacity_factors()[number]))
                 for item in equipment_options(study, number)

@@ -52,6 +52,7 @@ class Sources:
     warnings: tuple[str, ...] = ()  # about all the files, the weather's included
     readings: tuple[Reading, ...] = ()  # one for each series that was read
     load_profile: Profile | None = None  # the table behind `load`, if it has one
+    export_price: Floats | None = None  # if it is not `price`
 
     @property
     def southern(self) -> bool:
@@ -129,8 +130,11 @@ def read_sources(study: Study) -> Sources:
     if problems:
         raise InputError("\n".join(problems))
     warnings += [warning for profile in profiles.values() for warning in profile.warnings]
-    load, price = profiles.get("load.profile"), profiles.get("economics.price")
-    prices = price.values if price else _flat_price(study.economics, warnings)
+    load = profiles.get("load.profile")
+    prices, export_prices = (
+        table.values if (table := profiles.get(f"economics.{key}")) else _flat_price(study.economics, key, warnings)
+        for key in ("price", "export_price")
+    )
     return Sources(
         load=load.values if load else _bundled_load(study.load.profile, weather is not None and weather.southern),
         classes=classes or {},
@@ -142,6 +146,7 @@ def read_sources(study: Study) -> Sources:
         warnings=tuple(dict.fromkeys(warnings)),
         readings=(*(profile.reading for profile in profiles.values()), *(weather.readings if weather else ())),
         load_profile=load,
+        export_price=export_prices,
     )
 
 
@@ -153,8 +158,10 @@ def _tables(study: Study) -> Iterator[tuple[str, What, Keys]]:
     for number, plant in enumerate(study.resource, start=1):
         if plant.profile:
             yield plant.profile, "output", Keys(f"resource[{number}].profile", plant.column, plant.unit, plant.timezone)
-    if money and isinstance(money.price, str):
-        yield money.price, "price", Keys("economics.price", money.price_column, money.price_unit, money.price_timezone)
+    for key in ("price", "export_price"):
+        if money and isinstance(file := getattr(money, key), str):
+            column = getattr(money, f"{key}_column")
+            yield file, "price", Keys(f"economics.{key}", column, money.price_unit, money.price_timezone)
 
 
 def _site_by_tables(study: Study, tables: list[Series], warnings: list[str]) -> float | None:
@@ -176,16 +183,16 @@ def _site_by_tables(study: Study, tables: list[Series], warnings: list[str]) -> 
     return None
 
 
-def _flat_price(section: EconomicsSection | None, warnings: list[str]) -> Floats | None:
-    if section is None or section.price is None or isinstance(section.price, str):
+def _flat_price(section: EconomicsSection | None, key: str, warnings: list[str]) -> Floats | None:
+    if section is None or not isinstance(price := getattr(section, key), int | float):
         return None
-    if section.price_unit is None and abs(section.price) > DOUBTFUL_PRICE:
+    if section.price_unit is None and abs(price) > DOUBTFUL_PRICE:
         warnings.append(
-            f"economics.price = {section.price:g} was taken as per kWh, which is far too high in most currencies. Set "
+            f"economics.{key} = {price:g} was taken as per kWh, which is far too high in most currencies. Set "
             'economics.price_unit to "per MWh" or "cents per kWh" if that is meant, or to "per kWh" if it is right.'
         )
     unit = price_unit_in_header(section.price_unit or "") or PER_KWH
-    return np.full(24, section.price / (1 / unit.scale))
+    return np.full(24, price / (1 / unit.scale))
 
 
 @lru_cache(maxsize=2)

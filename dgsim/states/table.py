@@ -32,6 +32,7 @@ class States:
     season: Ints  # in SEASONS, or NONE
     hour: Ints  # of the day, or of the year in an hourly study; or NONE
     level: Ints  # in load.levels, or NONE
+    export_price: Floats  # it is `price`, unless the study gives another
 
     def __len__(self) -> int:
         return len(self.hours)
@@ -69,5 +70,5 @@ class States:
         elif self.hour[row] != NONE:
             season = f" in {SEASONS[self.season[row]]}" if self.season[row] != NONE else ""
             when.append(f"{self.hour[row]:02d}:00{season}")
-        outputs = [f"{name} at {output:.0%}" for name, output in zip(names, self.output[row], strict=False)]
+        outputs = [f"{name} at {output:.0%}" for name, output in zip(names, self.output[row], strict=False) if name]
         return ", ".join([*when, f"load at {self.load[row]:.0%}", *outputs])

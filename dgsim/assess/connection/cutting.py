@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from dgsim.assess.connection.screen import FAIL
 from dgsim.assess.constraints.bounds import TOLERANCE
 from dgsim.assess.constraints.caps import broken_caps
 from dgsim.assess.hosting.site import allowed_size
-from dgsim.assess.plan import offered_kw
+from dgsim.assess.plan import batteries, offered_kw
 from dgsim.assess.sizes import size_grid
 from dgsim.engine.figures import EXCESS, SOURCE_KW, Sweep
 from dgsim.states.table import NONE
@@ -32,12 +33,13 @@ _ATTEMPTS = 7  # in every state; after each failure the cut doubles
 
 def is_cheap(request: Request) -> bool:
     """Say whether a sweep costs too little to be worth sparing."""
-    return len(request.case.states) * request.case.solver.effort <= _CHEAP_SWEEP
+    # A battery's hours depend on each other, so some states alone say nothing.
+    return len(request.case.states) * request.case.solver.effort <= _CHEAP_SWEEP or batteries(request.plan).any().item()
 
 
 def suspects(request: Request, among: Bools | None = None, count: int = _SUSPECTS) -> Ints:
     """Return the states, of all or some, in which a solved plan is furthest past a limit or nearest to one."""
-    excess = _excess(request, request.outcome.sweep, np.arange(len(request.case.states)))
+    excess = excess_by_state(request, request.outcome.sweep, np.arange(len(request.case.states)))
     states = np.arange(len(excess)) if among is None else np.flatnonzero(among)
     _, distinct = np.unique(-excess[states], return_index=True)
     return states[distinct[:count]]
@@ -45,6 +47,8 @@ def suspects(request: Request, among: Bools | None = None, count: int = _SUSPECT
 
 def may_pass(request: Request, states: Ints) -> bool:
     """Say whether a plan passes in some states, and in all that needs no sweep."""
+    if batteries(request.plan).any():
+        return not request.failures
     if broken_caps(request.plan, request.case.caps) or (_excess_in(request, states) > 0).any() or _trips(request) > 1:
         return False
     faults = request.faults
@@ -59,7 +63,11 @@ def smaller(asked: Request) -> Request:
 
     def cut(share: float) -> Request:
         sizes = ((plant, allowed_size(grids[plant.resource], share * plant.kw)) for plant in asked.plan)
-        plan = (replace(p, kw=kw, level_kw=tuple(each * kw / p.kw for each in p.level_kw)) for p, kw in sizes if kw)
+        plan = (
+            replace(p, kw=kw, kwh=p.kwh * kw / p.kw, level_kw=tuple(each * kw / p.kw for each in p.level_kw))
+            for p, kw in sizes
+            if kw
+        )
         return replace(asked, plan=tuple(plan))
 
     states, most = suspects(asked), 1.0
@@ -78,32 +86,21 @@ def smaller(asked: Request) -> Request:
     return cut(0)
 
 
-def scheduled(asked: Request) -> Request:
+def scheduled(asked: Request) -> Request | None:
     """Return the plan under the highest export limit for each hour that passes; one limit, if states have no hour."""
+    if batteries(asked.plan).any():
+        return None  # its battery follows a schedule already
     case = asked.case
     hour = case.states.hour % 24 if (case.states.hour != NONE).all() else np.zeros(len(case.states), dtype=np.int64)
-    sizes = {p.resource: max(each.kw for each in asked.plan if each.resource == p.resource) for p in asked.plan}
-
-    def limited(shares: Floats) -> Request:
-        resources = list(case.study.resource)
-        for number, kw in sizes.items():
-            limits = np.minimum(shares * kw, case.devices[number].limit_kw(np.arange(len(shares))))
-            keys = {"export_limit_kw": tuple(allowed_size(None, each) for each in limits.tolist())}
-            resources[number] = resources[number].model_copy(update=keys)
-        return replace(asked, case=case.variant(resource=resources))
+    limited = partial(_limited, asked)
 
     def failing(excess: Floats, states: Ints) -> Bools:
         return np.bincount(hour[states], excess > 0, len(most)) > 0
 
-    # The change of voltage on a trip hardly depends on the hour, and is nearly in step with the output.
-    most, every = np.ones(hour.max() + 1), np.arange(len(hour))
-    highest = offered_kw(asked.plan, case.devices, case.states).max(axis=0) / [sizes[p.resource] for p in asked.plan]
-    for _ in range(_ATTEMPTS):
-        if (over := _trips(limited(most))) > 1:
-            most = np.minimum(most, highest.max()) / min(over * (1 + _RESOLUTION / 4), 2)
+    most, every = np.full(hour.max() + 1, trip_share(asked)), np.arange(len(hour))
     request, states = asked, every if is_cheap(asked) else every[:0]
     for attempt in range(_ATTEMPTS):
-        hours = np.flatnonzero(failing(_excess(request, request.outcome.sweep, every), every))
+        hours = np.flatnonzero(failing(excess_by_state(request, request.outcome.sweep, every), every))
         states = np.unique(np.concatenate([states, *(suspects(request, hour == h, _SUSPECTS // 2) for h in hours)]))
         if attempt:  # taps carry over, so an hour can fail for what came before it
             most[hours if len(hours) else slice(None)] *= 1 - _RESOLUTION * 2 ** (attempt - 1)
@@ -118,7 +115,32 @@ def scheduled(asked: Request) -> Request:
     return request
 
 
-def _excess(request: Request, solved: Sweep, states: Ints) -> Floats:
+def trip_share(asked: Request) -> float:
+    """Return the share of their nameplate that plants may export, for the change of voltage on a trip to pass."""
+    case, share = asked.case, 1.0
+    sizes = {p.resource: max(each.kw for each in asked.plan if each.resource == p.resource) for p in asked.plan}
+    highest = offered_kw(asked.plan, case.devices, case.states).max(axis=0) / [sizes[p.resource] for p in asked.plan]
+    # It hardly depends on the hour, and is nearly in step with the output.
+    for _ in range(_ATTEMPTS):
+        if (over := _trips(_limited(asked, np.array([share])))) <= 1:
+            break
+        share = min(share, float(highest.max())) / min(over * (1 + _RESOLUTION / 4), 2)
+    return share
+
+
+def _limited(asked: Request, shares: Floats) -> Request:
+    """Return the plan with each resource's export held to shares of its largest plant: one, or one for each hour."""
+    case, resources = asked.case, list(asked.case.study.resource)
+    for number in {plant.resource for plant in asked.plan}:
+        kw = max(plant.kw for plant in asked.plan if plant.resource == number)
+        count = max(len(shares), len(case.devices[number].export_limit_kw))
+        limits = np.minimum(shares * kw, case.devices[number].limit_kw(np.arange(count)))
+        keys = {"export_limit_kw": tuple(allowed_size(None, each) for each in limits.tolist())}
+        resources[number] = resources[number].model_copy(update=keys)
+    return replace(asked, case=case.variant(resource=resources))
+
+
+def excess_by_state(request: Request, solved: Sweep, states: Ints) -> Floats:
     """Return how far past its limits each of some states is, with reverse flow among them."""
     case = request.case
     least_kw = case.constraints.reverse.least_source_kw(offered_kw(request.plan, case.devices, case.states).sum(axis=1))
@@ -132,8 +154,8 @@ def _excess(request: Request, solved: Sweep, states: Ints) -> Floats:
 def _excess_in(request: Request, states: Ints) -> Floats:
     case = request.case
     if len(states) == len(case.states) or not len(states):
-        return _excess(request, request.outcome.sweep, states) if len(states) else np.zeros(0)
-    return _excess(request, case.try_states(request.plan, case.constraints.bounds, states), states)
+        return excess_by_state(request, request.outcome.sweep, states) if len(states) else np.zeros(0)
+    return excess_by_state(request, case.try_states(request.plan, case.constraints.bounds, states), states)
 
 
 def _trips(request: Request) -> float:

@@ -11,7 +11,7 @@ from dgsim.assess.case import Case
 from dgsim.assess.connection.screen import FAIL, NOT_ASSESSED, PASS, REVIEW, Screen
 from dgsim.assess.constraints.bounds import REVERSE_KW, TOLERANCE
 from dgsim.assess.constraints.finding import Finding
-from dgsim.assess.plan import Plan, batch_of
+from dgsim.assess.plan import Plan, batch_of, batteries, offered_kw
 from dgsim.assess.solver import Outcome
 from dgsim.engine.figures import SOURCE_KW
 from dgsim.engine.network import ROOT3
@@ -74,17 +74,21 @@ def strongest_states(case: Case, kw: Floats) -> Ints:
     return np.asarray(near[np.unique(np.concatenate([highest, *ends]))])
 
 
-def swing(case: Case, plan: Plan, states: Ints, start: Floats | None, left: float = 0.0) -> Swings:
+def swing(
+    case: Case, plan: Plan, states: Ints, start: Floats | None, left: float = 0.0, kw: Floats | None = None
+) -> Swings:
     """Let a plan's output fall suddenly to a share that is `left`, in some states whose controls `start` there."""
-    batch = replace(batch_of(plan, case.devices, case.states.take(states)), start=start)
+    batch = replace(batch_of(plan, case.devices, case.states.take(states), kw), start=start)
     return case.solver.ask(swings, batch, left, change_limits_pu(case))
 
 
 def swing_as_solved(case: Case, outcome: Outcome, left: float = 0.0) -> tuple[Ints, Swings]:
     """Do that in the states of the plan's highest output, with the controls where its sweep had them."""
-    states = strongest_states(case, outcome.power.real.sum(axis=1) * outcome.sweep.solved)
+    states = strongest_states(case, np.abs(outcome.power.real.sum(axis=1)) * outcome.sweep.solved)
+    offered = offered_kw(outcome.plan, case.devices, case.states.take(states))
+    kw = np.where(batteries(outcome.plan), outcome.power.real[states], offered)
     start = outcome.sweep.positions[states] if case.network.steps else None
-    return states, swing(case, outcome.plan, states, start, left)
+    return states, swing(case, outcome.plan, states, start, left, kw)
 
 
 def _voltage_change(case: Case, outcome: Outcome) -> Screen:

@@ -11,6 +11,7 @@ from dgsim.assess.case import Case
 from dgsim.assess.connection.cutting import may_pass, scheduled, smaller, suspects
 from dgsim.assess.connection.faults import Faults
 from dgsim.assess.connection.request import Request
+from dgsim.assess.connection.storing import with_storage
 from dgsim.assess.upgrades import upgraded
 from dgsim.errors import InputError
 from dgsim.inputs.study.connection import Upgrade
@@ -45,7 +46,7 @@ def remedies_for(asked: Request, with_each: Sequence[Case]) -> tuple[list[Remedy
         "volt-var-watt": _curves("volt-var-watt"),
     }
     cuts: dict[str, Change] = {"smaller": smaller, "export_schedule": scheduled}
-    changes = {"smaller": smaller, **settings, **cuts}
+    changes = {"smaller": smaller, **settings, **cuts, "storage": with_storage}
     found = [remedy for name, change in changes.items() if (remedy := _tried((name,), change, asked))]
     built = [remedy for case in with_each if (remedy := _tried((case.upgrades[0].name,), _on(case), asked))]
     found += built
@@ -113,7 +114,7 @@ def _on(case: Case) -> Change:
 
 
 def _with_keys(asked: Request, **keys: Any) -> Request | None:
-    study, used = asked.case.study, {plant.resource for plant in asked.plan}
+    study, used = asked.case.study, {plant.resource for plant in asked.plan if not plant.kwh}
     resources = [each.model_copy(update=keys) if i in used else each for i, each in enumerate(study.resource)]
     if [each.model_dump() for each in resources] == [each.model_dump() for each in study.resource]:
         return None

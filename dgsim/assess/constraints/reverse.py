@@ -19,7 +19,7 @@ class ReverseHours:
 
     def __init__(self, study: Study, states: States, base: Sweep) -> None:
         limit = study.limits.max_reverse_hours
-        self._states, self._most_kw = states, study.hosting.max_reverse_kw
+        self._states, self.most_kw = states, study.hosting.max_reverse_kw
         self._base_kw = np.nan_to_num(base.figures[:, SOURCE_KW], nan=np.inf)
         self._hourly = study.states.method == "hourly"
         self._limit, self.limited = limit, limit is not None
@@ -57,7 +57,7 @@ class ReverseHours:
 
     def least_source_kw(self, generation_kw: Floats) -> Floats:
         """Return the source kW that each state must keep, under this limit and `hosting.max_reverse_kw`."""
-        least = np.full(len(generation_kw), -np.inf if self._most_kw is None else REVERSE_KW - self._most_kw)
+        least = np.full(len(generation_kw), -np.inf if self.most_kw is None else REVERSE_KW - self.most_kw)
         least[self.held_forward(generation_kw)] = REVERSE_KW
         return least
 

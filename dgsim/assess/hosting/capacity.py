@@ -192,9 +192,8 @@ def _sweep_sizes(
         plans = [(Plant(sites[site], resource, kw),) for site, kw in ladder]
         tick = case.solver.ticker("Checking sizes in every state", len(plans)) if plans else None
         failed: set[int] = set()
-        rules = case.constraints
-        for (site, kw), solved in zip(ladder, case.solver.solve_each(plans, rules.bounds, rules.reverse), strict=True):
-            if site not in failed and (breach := _breach(case, solved)):
+        for (site, kw), outcome in zip(ladder, case.assess_each(plans), strict=True):
+            if site not in failed and (breach := _breach(case, outcome.sweep)):
                 failed.add(site)
                 tops[site], found[site] = kw, breach
             elif site not in failed:

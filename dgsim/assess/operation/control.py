@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -20,6 +20,7 @@ from dgsim.engine.feeder import FAILURES, SOLVED, Conditions, Feeder
 from dgsim.engine.hours import Log, Reading
 from dgsim.engine.inverter import Inverter
 from dgsim.engine.network import Network
+from dgsim.engine.storage import Store
 from dgsim.errors import EngineError, InputError, suggest
 
 
@@ -31,6 +32,7 @@ class Setting:
     ----------
     kw : float, optional
         The kW to deliver, from zero to what is available. The default is all that its running units can give.
+        For storage, a negative value charges, and the default is to stand idle.
     kvar : float, optional
         The kvar to supply; a negative value absorbs. The default follows the resource's power factor.
     units : int, optional
@@ -55,6 +57,12 @@ class Machine(NamedTuple):
     kw: float
     units: int
     device: Device
+    kwh: float = 0.0
+
+    @property
+    def store(self) -> Store:
+        """It as storage, if it is a battery."""
+        return Store(self.element, self.bus, self.kw, self.kwh, *[math.sqrt(self.device.round_trip)] * 2)
 
 
 @dataclass(frozen=True)
@@ -68,9 +76,34 @@ class Stretch:
     conditions: Floats
     load: Floats
     price: Floats
-    available_kw: Floats  # (hours, machines)
+    available_kw: Floats  # (hours, machines); for a battery, what it gives unless it is told otherwise
     hours: Floats  # of the mean year, that each stands for
     bounds: Bounds
+
+
+class OwnLog(NamedTuple):
+    """What the model's own storage did, as (hours, elements)."""
+
+    elements: list[str]
+    commanded: bool
+    kw: Floats
+    kwh: Floats
+
+    @classmethod
+    def joined(cls, parts: Sequence[OwnLog]) -> OwnLog:
+        """Return those of successive stretches as one."""
+        return cls(parts[0].elements, True, *(np.concatenate([part[i] for part in parts]) for i in (2, 3)))
+
+
+class Charge(NamedTuple):
+    """A battery at the start of an hour, as a controller sees it."""
+
+    bus: str
+    rated_kw: float
+    rated_kwh: float
+    stored_kwh: float
+    most_charge_kw: float  # that it can take for the whole hour
+    most_discharge_kw: float
 
 
 class Operation(NamedTuple):
@@ -80,6 +113,8 @@ class Operation(NamedTuple):
     power: Complexes  # (hours, machines)
     units: Floats
     failure: Exception | None
+    stored_kwh: Floats | None = None  # at each hour's end
+    own: OwnLog | None = None
 
 
 @dataclass(frozen=True)
@@ -153,6 +188,9 @@ class Step:
         The price per kWh before escalation, or NaN without one.
     available_kw, rated_kw, units, bus : dict
         What each plant can give in this hour within any export limit, its nameplate kW, its units and its bus.
+    storage : dict
+        For each battery of the plan and each Storage of the model: its `bus`, `rated_kw`, `rated_kwh`, `stored_kwh`,
+        and the `most_charge_kw` and `most_discharge_kw` that it can keep up for this hour.
     vmin_pu, vmax_pu, max_loading : array
         The hour's bounds on each voltage in pu, and on each current over its rating.
     previous : Measurement or None
@@ -168,8 +206,10 @@ class Step:
         self.load: float = float(stretch.load[index])
         self.price: float = float(stretch.price[index])
         self.previous = previous
-        machines = stretch.machines
-        self.available_kw: dict[str, float] = dict(zip(run.elements, stretch.available_kw[index].tolist(), strict=True))
+        offers = zip(stretch.machines, stretch.available_kw[index].tolist(), strict=True)
+        machines = [machine for machine in stretch.machines if not machine.kwh]
+        self.available_kw: dict[str, float] = {machine.element: kw for machine, kw in offers if not machine.kwh}
+        self.storage: dict[str, Charge] = {name: run.charge(name) for name in run.stores}
         self.rated_kw: dict[str, float] = {m.element: m.kw for m in machines}
         self.units: dict[str, int] = {m.element: m.units for m in machines}
         self.bus: dict[str, str] = {m.element: m.bus for m in machines}
@@ -186,7 +226,7 @@ class Step:
 
     def trial(self, setpoints: Setpoints | None) -> Measurement:
         """Solve this hour with some setpoints, without committing to them."""
-        return self._run.solve(hours.attempt, self._index, self._run.settle(self._index, setpoints)[0])
+        return self._run.solve(hours.attempt, self._index, self._run.settle(self._index, setpoints))
 
     def ahead(self, count: int) -> Step:
         """Return a later hour of the same day, to try from the controls' present state."""
@@ -195,38 +235,76 @@ class Step:
         return Step(self._run, self._index + count, self.previous)
 
 
+class _Settled(NamedTuple):
+    power: list[complex]  # of each machine
+    units: list[float]
+    own: dict[str, float]  # the kW of those of the model's Storage that were commanded
+
+
 class _Run:
+    """A plan's batteries start each year empty, so that no energy comes free."""
+
     def __init__(self, call: Callable[..., Any], network: Network, stretch: Stretch) -> None:
         self.call, self.network, self.stretch = call, network, stretch
+        call(hours.begin, stretch.hookups, stretch.bounds, stretch.hours)
+        own, own_kwh = call(hours.own_storage) if "Storage" in network.counts else ([], [])
         self.elements = [machine.element for machine in stretch.machines]
-        self._place = {name: i for i, element in enumerate(self.elements) for name in _spellings(element)}
+        self.own_elements: list[str] = [store.element for store in own]
+        self.stores = {store.element: store for store in (*(m.store for m in stretch.machines if m.kwh), *own)}
+        self.stored_kwh = dict.fromkeys(self.elements, 0.0) | dict(zip(self.own_elements, own_kwh, strict=True))
+        self.own_rows: list[tuple[list[float], list[float]]] = []
+        self._named = {
+            name: element for element in (*self.own_elements, *self.elements) for name in _spellings(element)
+        }
 
-    def settle(self, index: int, setpoints: object) -> tuple[list[complex], list[float]]:
-        """Return each machine's power and running units, or raise InputError for the impossible."""
+    def charge(self, element: str) -> Charge:
+        store, kwh = self.stores[element], self.stored_kwh[element]
+        return Charge(store.bus, store.kw, store.kwh, kwh, store.most_charge_kw(kwh), store.most_discharge_kw(kwh))
+
+    def settle(self, index: int, setpoints: object) -> _Settled:
+        """Return what some setpoints come to, or raise InputError for the impossible."""
         machines, available = self.stretch.machines, self.stretch.available_kw[index].tolist()
         power = [complex(kw, kw * m.device.kvar_per_kw) for m, kw in zip(machines, available, strict=True)]
-        units = [float(m.units) for m in machines]
+        found = _Settled(power, [float(m.units) for m in machines], {})
         if setpoints is not None and not hasattr(setpoints, "items"):
             raise InputError(f"it returned {setpoints!r:.80}. Return a mapping from plan element to setting.")
         for name, value in setpoints.items() if setpoints is not None else ():
-            place = self._place.get(str(name).lower())
-            if place is None:
-                raise InputError(f'"{name}" is not in the plan, whose elements are {", ".join(self.elements)}.')
-            power[place], units[place] = _obey(machines[place], available[place], _as_setting(value, name))
-        return power, units
+            element = self._named.get(str(name).lower())
+            if element is None:
+                known = ", ".join([*self.elements, *self.own_elements])
+                raise InputError(f'"{name}" is not in the plan, whose elements are {known}.')
+            setting = _as_setting(value, name)
+            if element not in self.elements:
+                found.own[element] = _obey_storage(element, self.charge(element), setting)
+            elif machines[place := self.elements.index(element)].kwh:
+                power[place] = _obey_storage(element, self.charge(element), setting)
+            else:
+                power[place], found.units[place] = _obey(machines[place], available[place], setting)
+        return found
 
-    def solve(self, task: Callable[..., Reading], index: int, power: list[complex]) -> Measurement:
+    def solve(self, task: Callable[..., Reading], index: int, settled: _Settled) -> Measurement:
         at_hookups = [0j] * len(self.stretch.hookups)
-        for machine, output in zip(self.stretch.machines, power, strict=True):
+        for machine, output in zip(self.stretch.machines, settled.power, strict=True):
             at_hookups[machine.hookup] += output
-        reading: Reading = self.call(task, Conditions(*self.stretch.conditions[index].tolist()), at_hookups)
-        status, loss_kw, source_kw, solution = reading
+        conditions = Conditions(*self.stretch.conditions[index].tolist())
+        status, loss_kw, source_kw, solution, own = self.call(task, conditions, at_hookups, settled.own)
+        if task is hours.commit:
+            self._keep(settled.power, own)
         values = self.stretch.bounds.values(self.network, solution)
-        excess = self.stretch.bounds.excess(values[None], np.array([index]), np.array([not any(power)]))
+        idle = not any(settled.power) and not any(settled.own.values())
+        excess = self.stretch.bounds.excess(values[None], np.array([index]), np.array([idle]))
         within = status == SOLVED and bool(excess.decisive.max() <= TOLERANCE)
         return Measurement(
             status == SOLVED, loss_kw, source_kw, solution.pu, solution.loading, within, self.network, values
         )
+
+    def _keep(self, power: list[complex], own: tuple[list[float], list[float]]) -> None:
+        self.own_rows.append(own)
+        self.stored_kwh |= zip(self.own_elements, own[1], strict=True)
+        for element, output in zip(self.elements, power, strict=True):
+            if (store := self.stores.get(element)) is not None:
+                drawn = output.real / store.discharging if output.real > 0 else output.real * store.charging
+                self.stored_kwh[element] = min(max(self.stored_kwh[element] - drawn, 0.0), store.kwh)
 
 
 def smooth_excess(step: Step, found: Measurement) -> Floats:
@@ -251,6 +329,18 @@ def _as_setting(value: object, name: object) -> Setting:
     ):
         raise InputError(f"{name} was set to {value!r:.80}. Give finite kW, (kW, kvar), or a dgsim.Setting.")
     return value
+
+
+def _obey_storage(element: str, charge: Charge, setting: Setting) -> float:
+    if setting.kvar or setting.units is not None:
+        raise InputError(f"{element} is storage, so only its kW can be set.")
+    kw, least, most = setting.kw or 0.0, -charge.most_charge_kw, charge.most_discharge_kw
+    if not least - 1e-6 * charge.rated_kw <= kw <= most + 1e-6 * charge.rated_kw:
+        raise InputError(
+            f"{element} holds {charge.stored_kwh:,.1f} kWh, so in this hour it can be set from {least:,.3f} (charging) "
+            f"to {most:,.3f} kW, not {kw:,.3f}. step.storage gives those bounds."
+        )
+    return min(max(kw, least), most)
 
 
 def _obey(machine: Machine, available_kw: float, setting: Setting) -> tuple[complex, float]:
@@ -288,22 +378,26 @@ def operate(
     With `must_solve`, setpoints that OpenDSS cannot solve are the controller's failure.
     """
     run = _Run(call, network, stretch)
-    call(hours.begin, stretch.hookups, stretch.bounds, stretch.hours)
+    stored: list[list[float]] = []
+    commanded = False
     powers: list[list[complex]] = []
     running: list[list[float]] = []
     previous, failure = None, None
     for index in range(len(stretch.load)):
         try:
-            power, units = run.settle(index, controller(Step(run, index, previous)))
+            settled = run.settle(index, controller(Step(run, index, previous)))
         except EngineError:
             raise
         except Exception as error:
             failure = error
             break
-        previous = run.solve(hours.commit, index, power)
-        powers.append(power)
-        running.append(units)
-        if must_solve and not previous.converged and not run.solve(hours.attempt, index, [0j] * len(power)).converged:
+        previous = run.solve(hours.commit, index, settled)
+        powers.append(settled.power)
+        running.append(settled.units)
+        stored.append([run.stored_kwh[element] for element in run.elements])
+        commanded |= bool(settled.own)
+        nothing = _Settled([0j] * len(settled.power), [], {})
+        if must_solve and not previous.converged and not run.solve(hours.attempt, index, nothing).converged:
             continue  # the feeder fails in this hour with no plan at all
         if must_solve and not previous.converged:
             failure = InputError(f"with its setpoints {' or '.join(FAILURES.values())}.")
@@ -311,11 +405,14 @@ def operate(
         if tick is not None:
             tick()
     shape = len(powers), len(stretch.machines)
+    own = np.reshape(run.own_rows, (len(powers), 2, len(run.own_elements)))
     return Operation(
         call(hours.end),
         np.array(powers, dtype=np.complex128).reshape(shape),
         np.reshape(running, shape),
         failure,
+        np.reshape(stored, shape),
+        OwnLog(run.own_elements, commanded, *own.transpose(1, 0, 2)) if run.own_elements else None,
     )
 
 

@@ -12,16 +12,19 @@ import numpy as np
 from dgsim.arrays import Floats, Ints
 from dgsim.assess.constraints.bounds import Bounds
 from dgsim.assess.constraints.reverse import ReverseHours
-from dgsim.assess.operation.control import Controller, Machine, Operation, Stretch, operate, operate_in_engine
+from dgsim.assess.operation.batteries import Duty, dispatch_batteries
+from dgsim.assess.operation.control import Controller, Machine, Operation, OwnLog, Stretch, operate, operate_in_engine
 from dgsim.assess.operation.dispatch import Dispatcher
-from dgsim.assess.plan import Plan, Plant, batch_of, delivered_power, hookups_of, offered_kw, power_of
+from dgsim.assess.operation.response import Aim
+from dgsim.assess.plan import Plan, Plant, batch_of, batteries, delivered_power, hookups_of, offered_kw, power_of
 from dgsim.assess.solver import Outcome, Solver
-from dgsim.engine.figures import Sweep, join
-from dgsim.engine.hours import run_through
+from dgsim.engine.figures import join
+from dgsim.engine.hours import run_through, storage_buses
 from dgsim.engine.workers.process import EngineDiedError, Job
 from dgsim.errors import EngineError, InputError
 
 T = TypeVar("T")
+_HOURS_AT_ONCE = 20_000  # over the plans that are held in memory together
 
 
 class TimeSolver(Solver):
@@ -40,20 +43,67 @@ class TimeSolver(Solver):
         start: Floats | None = None,
         reverse: ReverseHours | None = None,
         controller: Controller | None = None,
+        aim: Aim | None = None,
     ) -> Outcome:
         """Solve a plan through every year, or through `states`, which are whole days that each start afresh."""
         assert start is None
-        length = len(self.states) // int(self.states.year.max()) if states is None else 24
-        starts = range(0, len(self.states), length) if states is None else states[::24].tolist()
-        spans = [slice(first, first + length) for first in starts]
-        bounds = self.for_plan(plan, bounds)
+        spans = self._years() if states is None else list(states.reshape(-1, 24))
         if controller is not None:
-            parts = list(self._under_controller(plan, bounds, spans, stage, controller))
-        elif any(self.devices[plant.resource].switched for plant in plan):
-            parts = self._dispatched(plan, bounds, spans, stage, reverse)
-        else:
-            parts = list(self._as_it_comes(plan, bounds, spans, stage))
-        solved = join([part.log.sweep for part in parts])
+            return self._joined(plan, list(self._under_controller(plan, bounds, spans, stage, controller)))
+        return self._run([plan], bounds, spans, stage, reverse, aim)[0]
+
+    def solve_each(
+        self, plans: Sequence[Plan], bounds: Bounds, reverse: ReverseHours, aim: Aim | None
+    ) -> Iterator[Outcome]:
+        size = max(2, _HOURS_AT_ONCE // len(self.states))
+        groups = (plans[first : first + size] for first in range(0, len(plans), size))
+        return (outcome for group in groups for outcome in self._run(group, bounds, self._years(), "", reverse, aim))
+
+    def through_days(
+        self, plans: Sequence[Plan], bounds: Bounds, cycles: Sequence[Ints], reverse: ReverseHours, aim: Aim | None
+    ) -> list[Outcome]:
+        """Solve plans through some runs of whole days, one after another. A battery ends each as it began it."""
+        return self._run(plans, bounds, [np.concatenate(cycles)], "", reverse, aim, tuple(map(len, cycles)))
+
+    def _years(self) -> list[Ints]:
+        return list(np.arange(len(self.states)).reshape(int(self.states.year.max()), -1))
+
+    def _run(
+        self,
+        plans: Sequence[Plan],
+        bounds: Bounds,
+        spans: Sequence[Ints],
+        stage: str,
+        reverse: ReverseHours | None,
+        aim: Aim | None,
+        cycles: tuple[int, ...] = (),
+    ) -> list[Outcome]:
+        """Dispatch the batteries with every turbine running, and then switch any turbines."""
+        work = [(plan, replace(self._stretch(plan, bounds, span), year=0), span) for plan in plans for span in spans]
+        done: dict[int, Operation] = {}
+        storing = [i for i, (plan, _, _) in enumerate(work) if batteries(plan).any()]
+        switched = [i for i, (plan, _, _) in enumerate(work) if any(self.devices[p.resource].switched for p in plan)]
+        if storing:
+            assert aim is not None and reverse is not None
+            duties = [(self._duty(*work[i][1:], aim, reverse, cycles),) for i in storing]
+            done |= zip(storing, self._once_each(dispatch_batteries, duties, stage), strict=True)
+        if switched:
+            jobs = [self._switching(*work[i], reverse, done.get(i)) for i in switched]
+            for i, operation in zip(switched, self._once_each(operate_in_engine, jobs, stage), strict=True):
+                done[i] = operation._replace(stored_kwh=done[i].stored_kwh) if i in done else operation
+        if rest := [i for i in range(len(work)) if i not in done]:
+            batches = [
+                (batch_of(work[i][0], self.devices, self.states.take(work[i][2])), work[i][1].bounds) for i in rest
+            ]
+            for i, log in zip(rest, self._once_each(run_through, batches, stage), strict=True):
+                plan, stretch, span = work[i]
+                units = np.tile([float(machine.units) for machine in stretch.machines], (len(span), 1))
+                done[i] = Operation(log, power_of(plan, self.devices, stretch.available_kw), units, None)
+        count = len(spans)
+        return [self._joined(plan, [done[n * count + i] for i in range(count)]) for n, plan in enumerate(plans)]
+
+    def _joined(self, plan: Plan, parts: Sequence[Operation]) -> Outcome:
+        solved, own = join([part.log.sweep for part in parts]), [part.own for part in parts if part.own]
         return Outcome(
             plan,
             solved,
@@ -61,39 +111,44 @@ class TimeSolver(Solver):
             np.concatenate([part.units for part in parts]),
             np.concatenate([part.log.operations for part in parts]),
             parts[-1].failure,
+            np.concatenate([np.asarray(part.stored_kwh) for part in parts]) if batteries(plan).any() else None,
+            OwnLog.joined(own) if any(each.commanded for each in own) else None,
         )
 
-    def solve_each(self, plans: Sequence[Plan], bounds: Bounds, reverse: ReverseHours) -> Iterator[Sweep]:
-        return (self.solve(plan, bounds, reverse=reverse).sweep for plan in plans)
+    def _duty(self, stretch: Stretch, span: Ints, aim: Aim, reverse: ReverseHours, cycles: tuple[int, ...]) -> Duty:
+        own, cycles = aim.take(span), cycles or (len(span),)
+        # Only the weights within a cycle matter. Without growth, this makes all years one.
+        largest = np.maximum.reduceat(np.abs(own.weights).max(axis=1) + np.abs(own.premium), np.cumsum(cycles) - cycles)
+        scale = np.repeat(np.where(largest > 0, largest, 1), cycles)
+        own = Aim((own.weights / scale[:, None]).round(10), (own.premium / scale).round(10))
+        features = self.states.take(span).coordinates()[:, : -len(self.devices)]
+        return Duty(
+            stretch,
+            own,
+            features,
+            cycles,
+            reverse.allowed[span[::24] // 24],
+            np.inf if reverse.most_kw is None else reverse.most_kw,
+        )
 
-    def _as_it_comes(self, plan: Plan, bounds: Bounds, spans: Sequence[slice], stage: str) -> Iterator[Operation]:
-        hours = [self.states.take(span) for span in spans]
-        jobs = [(batch_of(plan, self.devices, self.states.take(span)), bounds.take(span)) for span in spans]
-        logs = self._once_each(run_through, jobs, stage)
-        units = [float(self._unit_count(plant)) for plant in plan]
-        for table, log in zip(hours, logs, strict=True):
-            power = power_of(plan, self.devices, offered_kw(plan, self.devices, table))
-            yield Operation(log, power, np.tile(units, (len(table), 1)), None)
-
-    def _dispatched(
-        self, plan: Plan, bounds: Bounds, spans: Sequence[slice], stage: str, reverse: ReverseHours | None
-    ) -> list[Operation]:
+    def _switching(
+        self, plan: Plan, stretch: Stretch, span: Ints, reverse: ReverseHours | None, stored: Operation | None
+    ) -> Job:
         devices = [self.devices[plant.resource] for plant in plan]
         switching = {name: d.switching for name, d in zip(self.elements(plan), devices, strict=True) if d.switched}
-        jobs = []
-        for span in spans:
-            days = slice(span.start // 24, span.stop // 24)
-            allowed = reverse.allowed[days].astype(int).tolist() if reverse and reverse.limited else None
-            dispatcher = Dispatcher(switching, allowed, self.network.remembers)
-            jobs.append((replace(self._stretch(plan, bounds, span), year=0), dispatcher))
-        return self._once_each(operate_in_engine, jobs, stage)
+        allowed = reverse.allowed[span[::24] // 24].astype(int).tolist() if reverse and reverse.limited else None
+        stretch = stretch if stored is None else replace(stretch, available_kw=stored.power.real)
+        return stretch, Dispatcher(switching, allowed, self.network.remembers)
 
     def _under_controller(
-        self, plan: Plan, bounds: Bounds, spans: Sequence[slice], stage: str, controller: Controller
+        self, plan: Plan, bounds: Bounds, spans: Sequence[Ints], stage: str, controller: Controller
     ) -> Iterator[Operation]:
         tick = self.ticker(stage, len(self.states))
+        # It may command the model's own storage too, and is then to blame for the branches that feed that.
+        buses = [*(plant.site.bus for plant in plan), *self.ask(storage_buses)]
+        burdened = bounds.sparing(self.influence.carrying(self.network.bus_index[bus] for bus in buses))
         for span in spans:
-            stretch = self._stretch(plan, bounds, span)
+            stretch = replace(self._stretch(plan, bounds, span), bounds=burdened.take(span))
             try:
                 operation = operate(self.pool.call_next, self.network, stretch, controller, tick, must_solve=True)
             except EngineDiedError as error:
@@ -109,7 +164,7 @@ class TimeSolver(Solver):
         values = self.run_tasks(task, [jobs[order.index(place)] for place in range(len(places))], stage)
         return [values[place] for place in order]
 
-    def _stretch(self, plan: Plan, bounds: Bounds, span: slice) -> Stretch:
+    def _stretch(self, plan: Plan, bounds: Bounds, span: Ints) -> Stretch:
         table = self.states.take(span)
         hookups, onto = hookups_of(plan, self.devices)
         machines = tuple(
@@ -120,6 +175,7 @@ class TimeSolver(Solver):
                 plant.kw,
                 self._unit_count(plant),
                 self.devices[plant.resource],
+                plant.kwh,
             )
             for plant, name, row in zip(plan, self.elements(plan), onto, strict=True)
         )
@@ -135,7 +191,7 @@ class TimeSolver(Solver):
             table.price,
             available,
             table.hours,
-            bounds.take(span),
+            self.for_plan(plan, bounds).take(span),
         )
 
     def _unit_count(self, plant: Plant) -> int:

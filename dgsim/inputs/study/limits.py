@@ -51,6 +51,9 @@ class LimitsSection(Section):
         default=None, description="The most nameplate kW at one bus, over all resources."
     )
     max_total_kw: NonNegative | None = Field(default=None, description="The most nameplate kW on the feeder.")
+    max_investment: NonNegative | None = Field(
+        default=None, description="The most that the plants may cost to build, before any credit and without upgrades."
+    )
     max_penetration: NonNegative | None = Field(
         default=None,
         description="The most that the sum of capacity factor x kW may be, as a share of the first year's peak load.",

@@ -1,4 +1,4 @@
-"""The [[resource]] table: a kind of generation, its inverter and its costs."""
+"""The [[resource]] table: a kind of generation or storage, its inverter and its costs."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
 from dgsim.inputs.study.sections import ProfileColumn, ProfileTimeZone, ProfileUnit, refuse_without_table
-from dgsim.inputs.study.values import Names, NonNegative, Number, PathText, Positive, Section, as_tuple
+from dgsim.inputs.study.values import Names, NonNegative, Number, PathText, Positive, Section, Whole, as_tuple
 
 Curve = tuple[tuple[float, float], ...]
 
@@ -19,22 +19,25 @@ VOLT_VAR: Curve = ((0.92, 0.44), (0.98, 0.0), (1.02, 0.0), (1.08, -0.44))
 VOLT_WATT: Curve = ((1.06, 1.0), (1.1, 0.0))
 INVERTER_FAULT_PU, MACHINE_FAULT_PU = 1.2, 5.0  # the machine's is 1 / Xd'', with Xd'' = 0.2
 _KIND_KEYS = {
-    "pv": ("module", "pv_model", "tilt_deg", "azimuth_deg", "dc_ac_ratio"),
+    "pv": ("module", "pv_model", "tilt_deg", "azimuth_deg", "dc_ac_ratio", "degradation"),
     "wind": ("turbine", "hub_height_m", "shear"),
-    "firm": ("dispatch",),
+    "firm": ("dispatch", "fuel_per_kwh"),
+    "storage": ("duration_h", "round_trip", "capex_per_kwh"),
 }
+_GENERATION_KEYS = ("power_factor", "control", "kva_per_kw", "efficiency", "switching", "profile", "share")
 
 
 class Resource(Section):
-    """A kind of generation that the plan may place. Its kW are always nameplate."""
+    """A kind of generation or storage that the plan may place. Its kW are always nameplate."""
 
     name: str = Field(
         default="",
         description="Its name in the results, made of letters, digits, spaces, `_` and `-`. Without one, it is "
         "named after its kind.",
     )
-    kind: Literal["pv", "wind", "firm"] = Field(
-        description='The kind is `"pv"`, `"wind"` or `"firm"`, which has constant output, as biomass has.'
+    kind: Literal["pv", "wind", "firm", "storage"] = Field(
+        description='The kind is `"pv"`, `"wind"`, [`"storage"`](storage.md), or `"firm"`, which has constant '
+        "output, as biomass has."
     )
     unit_kw: Annotated[tuple[Annotated[Number, Field(ge=0.01)], ...], BeforeValidator(as_tuple)] = Field(
         default=(),
@@ -78,12 +81,13 @@ class Resource(Section):
     )
     export_limit_kw: Annotated[tuple[NonNegative, ...], BeforeValidator(as_tuple)] = Field(
         default=(),
-        description="The most kW that each plant may deliver: one value, or 24 for the hours of the day from midnight.",
+        description="The most kW that each plant may deliver: one value, or 24 for the hours of the day from midnight. "
+        "For storage it holds for all that the plan has at the battery's bus.",
     )
     fault_pu: Annotated[Number, Field(ge=0.1, le=20)] | None = Field(
         default=None,
         description="Its current into a fault at its terminals, as a multiple of its rated current. Without it, that "
-        "is 1.2 for PV, wind and any plant with a `control`, and 5 for other firm plants, as synchronous machines.",
+        "is 5 for a firm plant with no `control`, as a synchronous machine, and 1.2 for any other.",
     )
     ground_source: bool = Field(
         default=False, description="Whether a three-phase plant feeds ground faults, as a grounded-wye machine does."
@@ -109,6 +113,32 @@ class Resource(Section):
     capex_per_kw: NonNegative = Field(default=0.0, description="The investment per kW.")
     om_per_kw_year: NonNegative = Field(
         default=0.0, description="The cost of operation and maintenance per kW in the first year."
+    )
+    capex_per_kwh: NonNegative = Field(
+        default=0.0, description="For storage, the investment per kWh, beside that per kW."
+    )
+    investment_credit: Annotated[Number, Field(ge=0, le=1)] = Field(
+        default=0.0, description="The share of the first investment that is paid back at once, such as a tax credit."
+    )
+    life_years: Annotated[Whole, Field(ge=1, le=200)] | None = Field(
+        default=None,
+        description="The years after which the investment is paid again. Without it, the plant lasts the horizon.",
+    )
+    fuel_per_kwh: NonNegative = Field(
+        default=0.0, description="For firm plants, the cost of fuel per kWh delivered in the first year."
+    )
+    degradation: Annotated[Number, Field(ge=0, le=0.2)] = Field(
+        default=0.0, description="For PV, the share of its output that is lost each year: 0.005 is 0.5 %."
+    )
+    duration_h: Annotated[tuple[Annotated[Number, Field(ge=0.1, le=1000)], ...], BeforeValidator(as_tuple)] = Field(
+        default=(),
+        description="For storage, the kWh stored per kW, all of it usable; or a list such as `[2, 4]` to choose from. "
+        "Without it, that is 4.",
+    )
+    round_trip: Annotated[Number, Field(ge=0.1, le=1)] = Field(
+        default=0.88,
+        description="For storage, the share of the energy that comes back. The loss is split evenly between charging "
+        "and discharging.",
     )
     module: Names = Field(
         default=(),
@@ -207,6 +237,11 @@ class Resource(Section):
         )
 
     @property
+    def durations_h(self) -> tuple[float, ...]:
+        """`duration_h` in order, or else its default; none unless it is storage."""
+        return tuple(sorted(set(self.duration_h or (4.0,)))) * (self.kind == "storage")
+
+    @property
     def fault_current_pu(self) -> float:
         """`fault_pu`, or else its default."""
         return self.fault_pu or (
@@ -231,6 +266,10 @@ class Resource(Section):
             for key in keys:
                 if kind != self.kind and getattr(self, key) != type(self).model_fields[key].default:
                     raise ValueError(f'{key} applies only to kind = "{kind}". Remove it')
+        for key in _GENERATION_KEYS if self.kind == "storage" else ():
+            if getattr(self, key) != type(self).model_fields[key].default:
+                hint = "; round_trip gives a battery's losses" * (key == "efficiency")
+                raise ValueError(f"{key} does not apply to storage. Remove it{hint}")
         if self.unit_kw and self.max_kw is not None and min(self.unit_kw) > self.max_kw:
             raise ValueError("max_kw is below unit_kw, so no unit fits. Raise max_kw")
         if self.switching == "unit" and len(self.unit_kw) != 1:

@@ -16,8 +16,8 @@ class SearchSection(Section):
 
     objective: str = Field(
         default="loss",
-        description='What the plan is best at: `"loss"`, `"imo"` ([features](features.md)) or `"npv"` '
-        "([hourly](hourly.md#economics)).",
+        description='What the plan is best at: `"loss"`, `"imo"` ([features](features.md)), or `"npv"` or `"cost"` '
+        "([money](money.md)).",
     )
     method: Literal["exhaustive", "brute-force", "optuna", "analytical", "sensitivity"] = Field(
         default="exhaustive",

@@ -231,8 +231,14 @@ class EconomicsSection(Section):
     price: Number | PathText | None = Field(
         default=None,
         description="The price of energy, per kWh by default: a number, or the path of a [table](files.md#profiles). "
-        "Export earns it too.",
+        "Export earns it too, unless `export_price` is given.",
     )
+    export_price: Number | PathText | None = Field(
+        default=None,
+        description="What the energy earns that flows back into the source: a number or a table, in the unit and on "
+        "the clock of `price`.",
+    )
+    export_price_column: Column | None = Field(default=None, description="The column of `export_price` to read.")
     price_column: Column | None = Field(
         default=None, description="The column of `price` to read: its header, or its position from 1."
     )
@@ -248,5 +254,10 @@ class EconomicsSection(Section):
 
     @model_validator(mode="after")
     def _describes_a_table(self) -> Self:
-        refuse_without_table(self, isinstance(self.price, str), "price", "price_column", "price_timezone")
+        tables = isinstance(self.price, str), isinstance(self.export_price, str)
+        refuse_without_table(self, tables[0], "price", "price_column")
+        refuse_without_table(self, tables[1], "export_price", "export_price_column")
+        refuse_without_table(self, any(tables), "price", "price_timezone")
+        if self.export_price is not None and self.price is None:
+            raise ValueError("export_price needs price too, for the energy that is no longer bought. Add it")
         return self

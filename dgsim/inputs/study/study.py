@@ -47,6 +47,7 @@ _PATH_KEYS = {
     ("load", "classes"): (),
     ("weather", "file"): (),
     ("economics", "price"): (),
+    ("economics", "export_price"): (),
     ("resource", "profile"): (),
     ("connect", "interrupting_ratings"): (),
 }
@@ -330,10 +331,17 @@ def _conflicts(study: Study) -> Iterator[str]:
             yield f'{key}.name: "{resource.name}" is used twice. Give each resource its own name.'
         if resource.name.lower() in RESERVED_NAMES:
             yield f'{key}.name: "{resource.name}" is a column of states.csv. Choose another name.'
-        if resource.kind != "firm" and resource.profile is None and study.weather is None:
+        if resource.kind in ("pv", "wind") and resource.profile is None and study.weather is None:
             yield (
                 f'weather.file: missing, but resource "{resource.name}" follows the weather. Add a '
                 "[weather] file, or give the resource a profile."
+            )
+        if resource.kind == "storage" and not hourly:
+            yield f'{key}.kind: storage needs the order of hours. Set states.method = "hourly".'
+        if resource.kind == "storage" and (search.screen or search.method in ("analytical", "sensitivity")):
+            yield (
+                f"search.{'screen' if search.screen else 'method'}: it cannot place storage. Use method = "
+                '"exhaustive", "brute-force" or "optuna", with no screen.'
             )
         if resource.switching != "none" and not hourly:
             yield f'{key}.switching: needs the order of hours. Set states.method = "hourly".'

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Collection, Sequence
 from pathlib import Path
@@ -17,6 +18,7 @@ from dgsim.inputs.tables.table import Table, bare, read_table, words
 _BUS = ("bus", "bus name", "bus id", "bus no", "bus number", "busname", "node")
 _RESOURCE = ("resource", "resource name")
 _KW = ("kw", "size kw", "p kw", "rated kw", "capacity kw", "power kw", "nameplate kw")
+_STORED, _KWH_PER = ("", "size", "rated", "capacity", "storage", "nameplate"), {"kwh": 1, "mwh": 1000}
 _DEVICE = ("element", "device", "name", "device name")
 _LEAST_AMPS, _MOST_AMPS = 500, 300_000  # what is outside is a continuous rating, or in the wrong unit
 _CLASS = ("class", "load class", "customer class")
@@ -29,10 +31,11 @@ class PlanRow(NamedTuple):
     resource: str
     kw: float
     level_kw: tuple[float, ...] = ()
+    kwh: float | None = None
 
 
 def read_plan(path: Path) -> list[PlanRow]:
-    """Return the rows of a table of bus, resource, kw and optionally kw_level_1, kw_level_2..."""
+    """Return the rows of a table of bus, resource, kw and optionally kwh and kw_level_1, kw_level_2..."""
 
     def is_header(row: Sequence[str]) -> bool:
         return _names(row, _BUS) and any(_is_kw(cell) for cell in row)
@@ -46,7 +49,20 @@ def read_plan(path: Path) -> list[PlanRow]:
     kw = _sizes(table, sizes[0], blanks=False)
     resource = table.find(_RESOURCE)
     resources = [""] * len(table) if resource is None else table.cells(resource)
-    return [PlanRow(*row) for row in zip(_buses(table), resources, kw.tolist(), _levels(table), strict=True)]
+    units = {i: unit[0] for i, header in enumerate(table.headers) if (unit := re.findall(r"\b[km]wh\b", words(header)))}
+    # Other columns of energy, such as a year's yield, may stand beside a plan.
+    stored = [i for i, unit in units.items() if words(table.headers[i]).removesuffix(unit).strip() in _STORED]
+    kwh = (
+        _sizes(table, stored[0], blanks=True) * _KWH_PER[units[stored[0]]] if stored else np.full(len(table), math.nan)
+    )
+    columns = (
+        _buses(table),
+        resources,
+        kw.tolist(),
+        _levels(table),
+        [None if math.isnan(each) else each for each in kwh.tolist()],
+    )
+    return [PlanRow(*row) for row in zip(*columns, strict=True)]
 
 
 def _is_kw(header: str) -> bool:

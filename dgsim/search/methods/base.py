@@ -68,6 +68,10 @@ class Method(ABC):
         """Go on, under what the evaluator has taken in."""
         self.search()
 
+    def resume(self, near: Plan) -> None:
+        """Search briefly, in place of `search`, where the best plan is known to be near one."""
+        self.search()
+
     def covered(self) -> Coverage:
         """Return how far the search got."""
         return replace(self.coverage, left_out=self.coverage.left_out or self.evaluator.caveat)

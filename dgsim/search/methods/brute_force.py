@@ -12,13 +12,15 @@ from dgsim.assess.constraints.bounds import TOLERANCE
 from dgsim.assess.constraints.caps import broken_caps
 from dgsim.assess.plan import Plan
 from dgsim.assess.sizes import largest_kw
-from dgsim.engine.figures import EXCESS, Sweep
+from dgsim.assess.solver import Outcome
+from dgsim.engine.figures import EXCESS
 from dgsim.engine.sweep import states_per_task
 from dgsim.inputs.caps import MAX_BRUTE_FORCE_PLANS, MAX_BRUTE_FORCE_WORK
 from dgsim.inputs.study.study import problem as input_problem
 from dgsim.search.evaluator import Trial
 from dgsim.search.methods.base import Coverage, Method
-from dgsim.search.problem import Problem
+from dgsim.search.other_evaluators import evaluator_for
+from dgsim.search.problem import Clock, Problem
 from dgsim.search.space import Space
 
 _REMEDY = 'Use fewer candidates, sites or sizes, or method = "exhaustive".'
@@ -58,6 +60,10 @@ class BruteForce(Method):
         if problem.case.study.search.screen is None:  # else the count is known only after the screen
             refuse_if_too_large(problem.space)
 
+    @classmethod
+    def start(cls, problem: Problem, clock: Clock) -> Method:
+        return cls(evaluator_for(problem, clock))
+
     def search(self) -> None:
         evaluator, case, options = self.evaluator, self.evaluator.case, self.options
         self.coverage = Coverage("not every plan was solved")
@@ -67,9 +73,8 @@ class BruteForce(Method):
         kept: list[Trial] = []
         try:
             while group := list(itertools.islice(plans, size)):
-                sweeps = case.solver.solve_each(group, case.constraints.bounds, case.constraints.reverse)
-                for plan, solved in zip(group, sweeps, strict=True):
-                    kept.append(self._trial(plan, solved))
+                for outcome in case.assess_each(group):
+                    kept.append(self._trial(outcome))
                     tick()
                     evaluator.clock.check()
                 kept = sorted(kept, key=lambda trial: (max(trial.excess, 0), trial.value))[: options.brute_kept]
@@ -84,14 +89,14 @@ class BruteForce(Method):
     def covered(self) -> Coverage:
         return self.coverage  # its plans were not tried by the evaluator, whose caveats do not apply
 
-    def _trial(self, plan: Plan, solved: Sweep) -> Trial:
-        case = self.evaluator.case
+    def _trial(self, outcome: Outcome) -> Trial:
+        case, plan, solved = self.evaluator.case, outcome.plan, outcome.sweep
         if len(case.constraints.unsolved(solved)):
             return Trial(plan, excess=math.inf)
         excess = float(np.nanmax(solved.figures[:, EXCESS], initial=-np.inf)) - TOLERANCE
-        if len(case.constraints.reverse.surplus(solved)):
+        if len(case.constraints.reverse.surplus(solved)) or case.broken_export_limits(outcome):
             excess = max(excess, TOLERANCE)
-        return Trial(plan, case.value(plan, solved), case.loss_mwh(solved), excess)
+        return Trial(plan, case.value(plan, solved, outcome.power), case.loss_mwh(solved), excess)
 
 
 def _every_plan(space: Space) -> Iterator[Plan]:

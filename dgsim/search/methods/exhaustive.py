@@ -9,12 +9,11 @@ from __future__ import annotations
 import itertools
 import math
 
-import numpy as np
-
 from dgsim.assess.plan import Plan
 from dgsim.search.evaluator import PlanEvaluator, Trial
 from dgsim.search.methods.base import Coverage, Method
 from dgsim.search.methods.pattern import pattern_search
+from dgsim.search.methods.programmed import Programmed
 from dgsim.search.methods.switched import Switched
 from dgsim.search.problem import Clock, Problem
 from dgsim.search.space import Buses, Space
@@ -22,10 +21,11 @@ from dgsim.search.surrogate.lattice import can_score
 from dgsim.search.surrogate.program import Program, Solution
 from dgsim.search.surrogate.quadratic import Cut, Quadratic
 from dgsim.search.surrogate.ranking import Ranking
+from dgsim.search.surrogate.sizing import needs_programme
 
 
 class Exhaustive(Method):
-    """The fast search. With switched turbines, `start` gives `Switched` in its place."""
+    """The fast search. Where its model cannot serve, `start` gives `Switched` or `Programmed` in its place."""
 
     def __init__(self, evaluator: PlanEvaluator, space: Space | None = None) -> None:
         super().__init__(evaluator)
@@ -39,6 +39,8 @@ class Exhaustive(Method):
 
     @classmethod
     def start(cls, problem: Problem, clock: Clock) -> Method:
+        if needs_programme(problem.space):
+            return Programmed.start(problem, clock)
         return Switched.start(problem, clock) if can_score(problem.space) else super().start(problem, clock)
 
     def search(self) -> None:
@@ -73,6 +75,19 @@ class Exhaustive(Method):
         self._point = best.plan if (best := evaluator.best()) else self._point
         if not repairing:
             self._conclude(ranking)
+
+    def resume(self, near: Plan) -> None:
+        ranking = self.linearise(near)
+        program, start = ranking.program, ranking.program.space.buses_of(near)
+        sized = (
+            program.settle(buses, on_grid=True) for buses in ranking.good_sets([start])[: self.options.other_sites]
+        )
+        for solution in sorted(filter(None, sized), key=lambda each: each.value)[: self.options.least_solved]:
+            if self._promising(solution):
+                self.attempt(program, solution)
+        if (best := self.evaluator.best()) is not None:
+            self.refit(best)
+        self._point = (self.evaluator.best() or self.evaluator.trial(())).plan
 
     def _many(self, ranking: Ranking) -> bool:
         """Say whether listing every set is slow enough to be left until the winner stays."""
@@ -110,22 +125,10 @@ class Exhaustive(Method):
 
     def linearise(self, point: Plan) -> Ranking:
         """Linearise the surrogate at a plan."""
-        model = Quadratic(self.evaluator, self._shortlisted(point), point)
+        room = min(self.options.ranked_buses, self.options.ranked_variables // max(map(len, self.space.members)))
+        model = Quadratic(self.evaluator, self.space.shortlisted(point, room), point)
         self._error, self._shortfall, self._repaired = 0.0, 0.0, set()
         return Ranking(Program(model), self.evaluator.clock.check)
-
-    def _shortlisted(self, point: Plan) -> Space:
-        """On a very large feeder, keep buses spread along it, and all those near the plan's."""
-        space = self.space
-        room = min(self.options.ranked_buses, self.options.ranked_variables // max(map(len, space.members)))
-        if len(space.buses) <= room:
-            return space
-        order = np.array(space.in_feeder_order())
-        used = np.flatnonzero(np.isin(order, space.buses_of(point)))
-        reach = room // 4 // max(len(used), 1)
-        near = np.clip(used[:, None] + np.arange(-reach, reach + 1), 0, len(order) - 1)
-        kept = np.union1d(np.linspace(0, len(order) - 1, room // 2).astype(np.int64), near)
-        return space.within(order[kept].tolist(), space.most_buses)
 
     def _loss_scale(self) -> float:
         best = self.evaluator.best()

@@ -20,11 +20,13 @@ from dgsim.assess.sizes import largest_kw
 from dgsim.search.evaluator import PlanEvaluator, Trial
 from dgsim.search.methods.base import Coverage, Method
 from dgsim.search.methods.exhaustive import Exhaustive
+from dgsim.search.methods.programmed import Programmed
 from dgsim.search.methods.switched import Switched
-from dgsim.search.other_evaluators import DispatchEvaluator, OwnObjectiveEvaluator, steady_evaluator
+from dgsim.search.other_evaluators import DispatchEvaluator, OwnObjectiveEvaluator, evaluator_for
 from dgsim.search.problem import Clock, Problem
 from dgsim.search.space import Buses
 from dgsim.search.surrogate.lattice import can_score
+from dgsim.search.surrogate.sizing import needs_programme
 
 
 class _Guide(Protocol):
@@ -83,6 +85,27 @@ class _SwitchedGuide:
         return Trial(plan, value, excess=0)
 
 
+class _ProgrammeGuide:
+    def __init__(self, evaluator: PlanEvaluator) -> None:
+        self._evaluator, self.search = evaluator, Programmed(evaluator)
+
+    def linearise(self, point: Plan) -> list[Plan]:
+        """It suggests no plans, so the sampler finds the sites."""
+        self._model = self.search.linearise(point)
+        return []
+
+    def attempt(self, buses: Buses, worth_solving: bool) -> Trial:
+        model, evaluator = self._model, self._evaluator
+        names = {self.search.space.buses[bus] for bus in buses}
+        places = tuple(place for place, name in enumerate(model.space.buses) if name in names)
+        root = model.size(places) if places else None
+        if root is None:
+            return Trial((), excess=math.inf)
+        if worth_solving or (not root.breach and root.value < evaluator.best_value() + self.search.margin()):
+            return self.search.attempt(model, root)
+        return Trial((), root.value, excess=root.breach)
+
+
 class _NoLock:
     """One process writes the file, and a lock left by a killed run would only hold the next one up."""
 
@@ -103,16 +126,17 @@ class Sampling(Method):
         self._order = self.space.in_feeder_order()
         self._slots = self.space.most_buses
         self._every_bus = self._slots == len(self.space.buses)
-        self._sizes_too = self._own or self._every_bus
-        self._guide: _Guide = (
-            _SwitchedGuide(steering) if isinstance(steering, DispatchEvaluator) else _SteadyGuide(steering)
-        )
+        self._sizes_too = self._own or (self._every_bus and not needs_programme(self.space))
+        steady = _ProgrammeGuide if needs_programme(self.space) else _SteadyGuide
+        self._guide: _Guide = _SwitchedGuide(steering) if isinstance(steering, DispatchEvaluator) else steady(steering)
         self._queue: list[Plan] = []
         self.coverage = Coverage("Optuna samples plans rather than listing them")
 
     @classmethod
     def start(cls, problem: Problem, clock: Clock) -> Sampling:
-        steering = (DispatchEvaluator if can_score(problem.space) else steady_evaluator)(problem, clock)
+        steering = (
+            DispatchEvaluator if can_score(problem.space) and not needs_programme(problem.space) else evaluator_for
+        )(problem, clock)
         return cls(steering if problem.own_objective is None else OwnObjectiveEvaluator(problem, clock), steering)
 
     def search(self) -> None:
@@ -158,6 +182,9 @@ class Sampling(Method):
         """Refit the sizes of the best plan, under the active set as it now is."""
         evaluator = self._steering
         self.coverage = replace(self.coverage, closest=self._leader())
+        if isinstance(self._guide, _ProgrammeGuide) and not self._own:
+            self._guide.search.refit_leaders()
+            self.coverage = replace(self.coverage, closest=self._leader())
         if isinstance(self._guide, _SteadyGuide) and not self._own:
             if evaluator.active.revision:
                 for plan in self._guide.linearise(self._leader()):
