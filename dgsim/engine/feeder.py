@@ -231,7 +231,7 @@ class Feeder:
             status = self._run(solution.Solve)
         else:
             status = self._run((lambda: solve_loosely_first(dss)) if hurried and self._large else solution.SolveSnap)
-        if advance and status == SOLVED and self._marks and self._moved:
+        if advance and status == SOLVED and self._marks and (self.acted or (steers and self._moved)):
             before, self._marks = self._marks, self.controls.marks(self._marks)
             changed = [i for i, mark in enumerate(self._marks) if mark != before[i]]
             self._turns |= dict.fromkeys(changed, (self.solves, conditions, power))

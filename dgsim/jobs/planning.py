@@ -310,7 +310,7 @@ def plan_rows_of(plan: PlanLike) -> tuple[list[PlanRow], str]:
                     str(row.get("resource", "")),
                     float(row["kw"]),
                     levels,
-                    None if pd.isna(kwh) else float(kwh),
+                    None if kwh is None or pd.isna(kwh) else float(kwh),
                 )
             )
     except (KeyError, TypeError, ValueError):

@@ -23,7 +23,11 @@ from dgsim.engine.sweep import Batch
 from dgsim.engine.tangent import Probes
 
 INSIDE_PU = 1e-5  # the programme aims this far inside each limit
-_TURNS, _WHOLE_TURNS = 12, 2  # after the first few, only the days around a breach are dispatched anew
+# Once the dispatch has settled, what is left is where the taps have landed. So only the days around a breach are
+# dispatched anew, by changes too small to move a tap: `_STIFFNESS` keeps them to about a twentieth of the rating.
+_TURNS, _STIFFNESS = 18, 20
+_WHOLE_TURNS, _MOVED = 5, 0.1  # it has settled after so many turns, or one that moves less than this share of it
+_PATIENCE = 4  # such turns, after which a battery that still causes a breach does less in that hour and those before it
 _SETTLED = {False: 2e-4, True: 1e-2}  # of what the batteries gain, by whether controls step: less is not worth a turn
 _IDLE = 2e-5  # of its rating: less is the solver's noise
 
@@ -66,7 +70,7 @@ def dispatch_batteries(feeder: Feeder, duty: Duty) -> Operation:
         breach, value = turns.breach(operation.log.sweep), duty.aim.value(operation.log.sweep)
         if best is None or (breach.sum(), value) < score:
             best, score = operation, (float(breach.sum()), value)
-        if model is None or (turn > _WHOLE_TURNS and not score[0]) or not turns.redispatch(model, breach, turn):
+        if model is None or (turns.mending and not breach.any()) or not turns.redispatch(model, breach, turn):
             break
     assert best is not None
     return best
@@ -82,6 +86,7 @@ class _Turns:
         self._flows = np.zeros((len(self._own), 3, count))
         self._most = np.full(self._flows.shape, np.inf)
         self._margin, self._least_kw = np.zeros(count), np.full(count, -np.inf)  # from the source
+        self.mending = 0  # the turns since the dispatch as a whole has settled
         self._idle: Sweep | None = None
         self._exports = self._export_cuts()
 
@@ -112,7 +117,17 @@ class _Turns:
         onto = np.eye(len(stretch.hookups))[[machine.hookup for machine in stretch.machines]]
         batch = Batch(stretch.hookups, stretch.conditions, power @ onto, stretch.hours)
         features = np.column_stack([duty.features, stretch.available_kw])
-        seen = Observation(batch, stretch.bounds, duty.aim, True, features, self._probes, kw, 2.2 * self._sizes)
+        seen = Observation(
+            batch,
+            stretch.bounds,
+            duty.aim,
+            True,
+            features,
+            self._probes,
+            kw,
+            2.2 * self._sizes,
+            frozen=self.mending > 0,
+        )
         log, model = observe(self._feeder, seen)
         self._idle = self._idle or log.sweep
         stored = np.zeros(power.shape)
@@ -143,18 +158,18 @@ class _Turns:
         steps, kw = self._feeder.network.steps, self._kw
         idle_holds = self._excess(self._idle, 0 * kw) <= 0
         if turn:
-            self._margin = self._margin + breach if steps else 0.2 * breach
-            # The slopes say nothing of where a tap lands, so a battery that keeps causing a breach does less there.
-            stubborn = (breach > 0) & idle_holds & ((turn > _WHOLE_TURNS) | (breach >= 1))
-            for back in range(max(turn - _WHOLE_TURNS, 1)):
+            self._margin = self._margin + breach if steps and self.mending else 0.2 * breach
+            stubborn = (breach > 0) & idle_holds & ((self.mending >= _PATIENCE) | (breach >= 1))
+            for back in range(max(3 * (self.mending - _PATIENCE), 1)):
                 hours = np.roll(stubborn, -back) & idle_holds
-                self._most[:, :STORED, hours] = (0.5 * (turn < _TURNS // 2) * np.abs(kw[hours]).T)[:, None]
+                self._most[:, :STORED, hours] = (0.5 * (self.mending < _PATIENCE + 2) * np.abs(kw[hours]).T)[:, None]
         cuts = Cuts.joined(model.cuts, self._exports, model.source_above(self._least_kw))
-        margin = INSIDE_PU + self._margin
+        margin, near = INSIDE_PU + self._margin, breach if self.mending else None
+        if near is not None and steps:
+            model = model.staying_near(kw, _STIFFNESS / self._sizes)
         for share in (1, 0.05):  # a battery that is only just large enough has no room for the whole margin
             high = cuts.high - share * margin[cuts.state]
             aimed = cuts._replace(high=np.where(idle_holds[cuts.state], np.maximum(high, 0), high))
-            near = breach if turn >= _WHOLE_TURNS and breach.any() else None
             if (found := self._choose(replace(model, cuts=aimed), near)) is None:
                 return False
             if not 0 < found.breach.sum() < margin[~idle_holds].sum():
@@ -169,6 +184,8 @@ class _Turns:
             gain = self._duty.aim.value(self._idle) - found.value
             worth_it = model.value(kw) - found.value > _SETTLED[steps] * abs(gain)
         before, self._flows = kw, found.flows
+        moved = np.abs(self._kw - before).sum() > _MOVED * np.abs(self._kw).sum()
+        self.mending += bool(self.mending or not moved or turn + 1 >= _WHOLE_TURNS)
         return bool(worth_it) and not np.array_equal(before, self._kw)
 
     def _choose(self, model: Response, near: Floats | None) -> Solved | None:

@@ -141,12 +141,18 @@ class Programme:
         if relaxed is None or not self._both(relaxed).any():
             return relaxed
         best = self._rounded(relaxed, flows)
+        # Where waste pays by a negative price, or by absorbing what a limit cannot, the order of the hours matters.
         gain = abs(relaxed.value - self.response.value(0 * relaxed.kw))
-        if best is None or best.value - relaxed.value > 1e-3 * gain or best.breach.sum() > 1.01 * relaxed.breach.sum():
+        dear = best is not None and self._paid().any() and best.value - relaxed.value > 1e-3 * gain
+        if best is None or dear or best.breach.sum() > 1.01 * relaxed.breach.sum() + 10 * _HELD_PU:
             exact = self._switched(relaxed, flows)
             found = [each for each in (best, exact and self._rounded(exact, flows)) if each]
             return min(found, key=lambda each: (round(each.breach.sum(), 6), each.value), default=None)
         return best
+
+    def _paid(self) -> Bools:
+        model = self.response
+        return np.asarray((model.gradient[:, [cell.probe for cell in self.cells]].T > 0) & (model.strength == 0))
 
     def _both(self, solved: Solved) -> Bools:
         ratings = np.array([cell.kw @ solved.sizes for cell in self.cells])
@@ -167,8 +173,7 @@ class Programme:
         """Choose exactly when to charge, where waste pays, by HiGHS on the objective's slopes at `relaxed`."""
         from scipy.optimize import Bounds, LinearConstraint, milp  # slow to import, and seldom needed
 
-        paid = self.response.gradient[:, [cell.probe for cell in self.cells]].T > 0
-        cell, hour = np.nonzero(self._both(relaxed) | (paid & ~self.response.strength.astype(bool)))
+        cell, hour = np.nonzero(self._both(relaxed) | self._paid())
         if len(cell) > _MOST_SWITCHES:
             return None
         curved, linear, equal, within, high, lower, upper = self._standard_form(

@@ -98,6 +98,12 @@ class Response:
         curved = self.strength @ (kw @ self.hessian * kw).sum(axis=1) / 2
         return float(self.constant + (self.gradient * kw).sum() + curved + self.premium @ exported)
 
+    def staying_near(self, kw: Floats, stiffness: Floats) -> Response:
+        """Return the model with a price on moving from some kW. `stiffness` is per kW, in its own steepest slopes."""
+        slope = self.gradient + self.strength[:, None] * (kw @ self.hessian)
+        hessian = np.diag(stiffness * (np.abs(slope).max() or 1))
+        return replace(self, gradient=slope - kw @ hessian, hessian=hessian, strength=np.ones(len(kw)))
+
     def source_above(self, least_kw: Floats) -> Cuts:
         """Return the cuts that keep the source's kW up, in the states that have a least value."""
         states = np.flatnonzero(np.isfinite(least_kw))
@@ -117,6 +123,7 @@ class Observation:
     kw: Floats  # (states, probes): what the plan has at those
     reach_kw: Floats  # how far each probe's kW may move; a limit that is further off is left out
     offered: Floats | None = None  # as `Wanted` has it
+    frozen: bool = False  # the slopes are those of changes too small to move a tap
 
 
 class _Anchor(NamedTuple):
@@ -185,7 +192,7 @@ def _spread(points: Floats, count: int) -> list[int]:
 
 def _linearise(feeder: Feeder, seen: Observation, state: int, direction: Floats) -> _Anchor:
     offered = None if seen.offered is None else seen.offered[state]
-    local = Linearised(feeder, seen.probes, asked=seen.batch.power[state].tolist(), offered=offered)
+    local = Linearised(feeder, seen.probes, frozen=seen.frozen, asked=seen.batch.power[state].tolist(), offered=offered)
     tangent, network = local.tangent, feeder.network
     change = tangent.solve(tangent.injection.toarray())
     d_pu, d_current = tangent.d_pu @ change, tangent.d_current @ change
