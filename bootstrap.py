@@ -1,8 +1,9 @@
-"""Set dgsim up in a virtual environment of its own, then run its demo, tests or linters.
+"""Set dgsim up in a virtual environment of its own, then run its demo, tests or linters, or build its manual.
 
     python bootstrap.py demo [--out DIR]
     python bootstrap.py test [pytest's arguments]
     python bootstrap.py lint
+    python bootstrap.py docs
 
 The tests marked slow are left out. Add -m "slow or not slow" to run them too, or -m slow to run only them.
 
@@ -18,7 +19,7 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
-EXTRAS = {"demo": "", "test": "[test]", "lint": "[test,lint]"}
+EXTRAS = {"demo": "", "test": "[test]", "lint": "[test,lint]", "docs": "[docs]"}
 
 
 def environment(extras: str) -> Path:
@@ -48,11 +49,11 @@ def main() -> int:
         sys.exit("The installation failed; the lines above say why.")
     if job == "demo":
         return subprocess.run([python, "-m", "dgsim", "demo", *more]).returncode
-    steps = (
-        [["pytest", "-n", "2", "-m", "not slow", *more]]
-        if job == "test"
-        else [["ruff", "check"], ["ruff", "format", "--check"], ["mypy"]]
-    )
+    steps = {
+        "test": [["pytest", "-n", "2", "-m", "not slow", *more]],
+        "lint": [["ruff", "check"], ["ruff", "format", "--check"], ["mypy"]],
+        "docs": [["zensical", "build", "--strict", "--clean"]],
+    }[job]
     return max(subprocess.run([python, "-m", *step], cwd=ROOT).returncode for step in steps)
 
 

@@ -4,14 +4,17 @@ import re
 import tomllib
 from pathlib import Path
 
+import guides
+import make_reference
 import pytest
+from feeders import column
 
 import dgsim
 from dgsim.cli import app
 from dgsim.inputs.study import values
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), *sorted((ROOT / "studies").glob("**/README.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")), *sorted((ROOT / "studies").glob("**/README.md"))]
 
 
 def text(page):
@@ -36,8 +39,32 @@ def test_python_examples_run(code, tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("code", [block for block in blocks("toml", "[feeder]") if "[[resource]]" in block.values[0]])
-def test_study_examples_run(code):
+def test_study_examples_run(code, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    column(tmp_path, "price", [0.03] * 16 + [0.3] * 4 + [0.05] * 4)
     assert dgsim.run(dgsim.Study(**tomllib.loads(code))).feasible
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("guide", guides.GUIDES, ids=lambda guide: guide.stem)
+def test_each_guide_gives_what_its_page_shows(guide, tmp_path):
+    def words(output):  # on a balanced feeder, which phase is named is a matter of rounding
+        return re.sub(r"phase [ABC]", "phase", " ".join(output.split()))
+
+    first, *later = guides.follow(guide, tmp_path)
+    shown = re.search(r"(?s)```text\n(.*?)```", text(guide))[1]
+    assert re.match(".*".join(re.escape(words(part)) for part in shown.split("[...]")), words(first.stdout)), (
+        first.stderr
+    )
+    assert first.returncode == ("The exit status is 1" in text(guide)) and not any(each.returncode for each in later)
+    (report,) = tmp_path.glob("*/report.html")
+    assert f"`{report.parent.name}/report.html`" in text(guide) and "could not be made" not in report.read_text("utf-8")
+    drawn = dgsim.figures(dgsim.load_result(report.parent))
+    assert set(re.findall(rf"images/{guide.stem}-(\w+)", text(guide))) <= drawn.keys()
+
+
+def test_the_page_of_python_names_is_that_of_the_docstrings():
+    assert text("docs/api.md") == make_reference.api(), "run python docs/make_reference.py"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))

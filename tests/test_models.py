@@ -346,3 +346,14 @@ def test_every_trap_is_studied_or_refused_and_its_folder_unchanged():
             refused[master.name] = str(error)
     assert sorted(refused) == ["cap_cmatrix.dss", "hunting.dss"]
     assert contents(DATA / "traps") == before
+
+
+def test_a_regulator_with_both_a_remote_bus_and_compensation_gets_a_warning(tmp_path):
+    both = toy(tmp_path, REGULATOR + "RegControl.reg.bus=n1r", "both.dss")
+    uncompensated = toy(tmp_path, REGULATOR + "Edit RegControl.reg r=0 x=0", "none.dss")
+    taps = [plain(master).RegControls.TapNumber() for master in (both, uncompensated, toy(tmp_path, REGULATOR))]
+    assert taps[0] == taps[1] != taps[2]
+    warned = [
+        any("line-drop" in each for each in dgsim.check(path)["warnings"]) for path in sorted(tmp_path.glob("*.dss"))
+    ]
+    assert warned == [True, False, False]

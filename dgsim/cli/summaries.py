@@ -73,14 +73,17 @@ def _show_money(money: Economics) -> None:
 
 def _show_search(search: Search) -> None:
     gap = "" if search["gap"] is None else f"; {labels.gap_words(format(search['gap'], '.1%'))}"
-    extent = "every plan was scored or ruled out" if search["complete"] else f"incomplete: {search['left_out']}{gap}"
-    say(f"Search ({search['method']}): {search['power_flows']:,} power flows in {search['seconds']:.1f} s; {extent}.")
+    extent = (
+        "Every plan was scored or ruled out" if search["complete"] else f"It is incomplete: {search['left_out']}{gap}"
+    )
+    work = f"{search['power_flows']:,} power flows in {search['seconds']:.1f} s"
+    say(f"The {search['method']} search solved {work}. {extent}.")
 
 
 def _show_plants(result: PlanResult) -> None:
     search = result.summary.get("search")
     table, shares = result.plan, search.get("contributions", []) if search else []
-    if search and shares:
+    if search and shares and "least_cost" not in result.summary:
         table = table.assign(**{labels.gain_heading(search): [labels.gain_words(each) for each in shares]})
     show_frame(table, "Plan")
     if search and (dropped := search.get("dropped")):
@@ -108,7 +111,7 @@ def show_plan(result: PlanResult) -> None:
         _show_money(money)
     groups = {
         "Limits broken (violations.csv has them all)": limits["violations"],
-        "Limits that bind": limits["binding"],
+        "Limits that leave no room for more": limits["binding"],
         "Already there, and not the plan's doing": limits.get("existing", []) if result.feasible else [],
     }
     explained: set[str] = set()
@@ -121,7 +124,7 @@ def show_plan(result: PlanResult) -> None:
                 say(f"  {clause[0].upper()}{clause[1:]}. {'' if finding['limit'] in explained else why}".rstrip())
                 explained |= {finding["limit"]} if why else set()
     if result.feasible and len(result.plan) and not limits["binding"]:
-        say("\nNo limit binds.")
+        say("\nThe plan is not close to any limit.")
     _show_readings(summary)
     states = summary["states"]
     say(f"\n{states['solved']:,} of {states['total']:,} states solved in OpenDSS.")
@@ -222,7 +225,7 @@ def show_frame(table: pd.DataFrame, title: str = "", most: int = _MAX_ROWS) -> N
 
     names = [str(name) for name in table.columns]
     rows = [[cell(*pair) for pair in zip(names, row, strict=True)] for row in table.head(most).itertuples(index=False)]
-    show_table(names, rows, title)
+    show_table([labels.heading(name) for name in names], rows, title)
     if len(table) > most:
         say(f"  ... and {len(table) - most:,} more")
 

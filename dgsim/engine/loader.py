@@ -128,7 +128,18 @@ def leftovers(dss: Dss) -> list[str]:
             f"The script sets Year={dss.Solution.Year()}, so OpenDSS grows the loads before the study's own growth "
             "does. Load totals here assume the default %Growth. Set Year=0 if that is not meant."
         )
+    if both := [name for name in enabled(dss, "RegControl") if _ignores_compensation(dss, name)]:
+        warnings.append(
+            f"{', '.join(both[:3])}{f' and {len(both) - 3} more' * (len(both) > 3)}: both Bus= and line-drop "
+            "compensation (R, X or LDC_Z) are set, as a converter may write them. OpenDSS then holds that bus at "
+            "the set voltage, and ignores the compensation. Remove Bus= if the real regulator uses compensation."
+        )
     return warnings
+
+
+def _ignores_compensation(dss: Dss, control: str) -> bool:
+    compensates = any(float(property_of(dss, control, key)) for key in ("r", "x", "ldc_z"))
+    return compensates and bool(property_of(dss, control, "bus").strip())
 
 
 def message_of(error: Exception) -> str:

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import json
 import tomllib
 from dataclasses import replace
-from importlib.util import find_spec
 from pathlib import Path
 
 from dgsim.inputs.study.study import Study
@@ -25,7 +23,7 @@ model = "ieee33"
 profile = "rts-seasonal"
 
 [weather]  # NREL's TMY3 year for Greensboro, North Carolina, which pvlib ships
-file = {weather}
+file = "greensboro"
 
 [[resource]]
 name = "wind"
@@ -52,12 +50,8 @@ sites = 3
 def demo(out: Path, progress: Progress) -> PlanResult:
     """Run the bundled study, and save it with its result."""
     prepare(out)
-    spec = find_spec("pvlib")
-    assert spec is not None and spec.origin is not None
-    weather = Path(spec.origin).parent / "data" / "723170TYA.CSV"
-    text = _STUDY.format(weather=json.dumps(weather.as_posix(), ensure_ascii=False))
-    result = run(Study(**tomllib.loads(text)), progress=progress)
-    result = replace(result, scripts={**result.scripts, "demo.toml": text.encode()})
+    result = run(Study(**tomllib.loads(_STUDY)), progress=progress)
+    result = replace(result, scripts={**result.scripts, "demo.toml": _STUDY.encode()})
     progress("Writing the result", 0, 0)
     result.save(out)
     return result

@@ -148,7 +148,7 @@ max_kw = {max_kw} # per bus
 
 # For PV or wind, name a weather file (TMY3, EPW, NSRDB, PVGIS, NASA POWER or a table):
 # [weather]
-# file = "site.csv"
+# file = "site.csv"       # or "greensboro", to try it out with a year from North Carolina
 #
 # [[resource]]
 # name = "pv"

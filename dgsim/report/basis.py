@@ -24,6 +24,13 @@ from dgsim.words import counted
 
 _MOST_FILES = 20
 _KINDS = {"pv": "PV", "wind": "Wind", "firm": "Firm", "storage": "Storage"}
+_GOALS = {
+    "loss": "the least loss",
+    "npv": "the highest net present value",
+    "cost": "the least cost",
+    "imo": "the least multiobjective index",
+    "user": "your own objective",
+}
 _METHODS = {
     "segments": "Each season and hour of the day, with its own spread of load and weather",
     "annual": "One spread of load and weather for the whole year",
@@ -77,7 +84,7 @@ def _caps(limits: LimitsEcho, hosting: HostingEcho) -> list[str]:
 
 def effort_words(search: Effort, objective: str = "", sites: int | None = None) -> str:
     """Describe a search."""
-    goal = f" for objective {objective}" if objective else ""
+    goal = f", for {_GOALS.get(objective, objective)}" if objective else ""
     text = f"{search['method'].capitalize()}{goal}, over {counted(search['candidates'], 'candidate')}"
     text += f", at most {counted(sites, 'site')}" if sites else ""
     return f"{text}: {counted(search['power_flows'], 'power flow')} in {number(search['seconds'], ',.1f')} s"

@@ -71,6 +71,15 @@ MONEY: dict[MoneyKey, Money] = {
     "replacement": Money("Replacement", -1, "less replacement"),
 }
 NPV = "Net present value"
+_HEADINGS = {
+    **dict.fromkeys(("kw", "kW"), "kW"),
+    "kwh": "kWh",
+    "npv": NPV,
+    "vri": "Voltage regulation index",
+    "loss_mwh": "Loss, MWh a year",
+    "base_loss_mwh": "Loss before, MWh a year",
+    "loss_value": "Value of the loss saved",
+}
 
 _OBJECTIVES = {
     "loss": Objective(None),
@@ -101,3 +110,10 @@ def gain_words(plant: Contribution) -> str:
     gain = plant["gain"]
     text = "unknown" if gain is None else f"{gain:,.0f}" if abs(gain) >= 1000 else f"{gain:.4g}"
     return text + " (estimate)" * plant["estimate"] + ", and a limit is broken" * plant["needed"]
+
+
+def heading(column: str) -> str:
+    """Return a table's column as the terminal heads it."""
+    if column.endswith("_kw"):
+        return f"{column.removesuffix('_kw').replace('_', ', ')}, kW"
+    return _HEADINGS.get(column) or column[:1].upper() + column[1:].replace("_", " ")

@@ -26,7 +26,7 @@ def section(summary: PlanSummary, tables: Mapping[str, pd.DataFrame], layout: La
     groups = {
         "Broken by the closest plan": closest["violations"] if closest else [],
         f"Broken{' with no new generation' * (not summary['plan'])}: the worst places": found["violations"],
-        "Binding: these leave no room for more": found["binding"],
+        "Limits that leave no room for more": found["binding"],
     }
     blocks: list[Block] = [_findings(title, findings) for title, findings in groups.items() if findings]
     if summary["with_plan"]["feasible"] and found["allowance_used"]:
@@ -35,8 +35,8 @@ def section(summary: PlanSummary, tables: Mapping[str, pd.DataFrame], layout: La
     if summary["with_plan"]["feasible"] and found.get("existing"):
         blocks.append(_findings("Already there, and not the plan's doing", found["existing"], "Limit"))
     if not blocks and summary["with_plan"]["feasible"]:
-        already = "No limit binds, and only those that the feeder already breaks are broken. See Warnings."
-        blocks = [already if already_outside(summary) else "No limit is broken, and none binds."]
+        already = "The plan is not close to any limit, but for those that the feeder already breaks. See Warnings."
+        blocks = [already if already_outside(summary) else "No limit is broken, or close to it."]
     if "violations" in tables and len(counts := tables["violations"]["cause"].value_counts()):
         parts = [f"{counts[cause]:,} {words}" for cause, words in _CAUSES.items() if cause in counts]
         blocks.append(f"violations.csv lists every place that is outside a limit: {', '.join(parts)}.")

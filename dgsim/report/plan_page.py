@@ -203,7 +203,7 @@ def _plan(summary: PlanSummary, tables: Mapping[str, pd.DataFrame], layout: Layo
 
 def _contributions(summary: PlanSummary) -> list[Block]:
     search = summary.get("search")
-    if not search or not (plants := search.get("contributions")):
+    if not search or "least_cost" in summary or not (plants := search.get("contributions")):
         return []
     rows = [[plant["bus"], plant["resource"], _kw(plant["kw"]), labels.gain_words(plant)] for plant in plants]
     note = "Each figure is for the plan without that one plant, and the others unchanged."

@@ -14,6 +14,12 @@ from dgsim.engine.snapshot import Loaded, Snapshot
 from dgsim.engine.survey import some
 from dgsim.words import counted, digits_to_tell, place_words
 
+_BROKEN = {
+    "vmin_pu": "the voltage is already below",
+    "vmax_pu": "the voltage is already above",
+    "max_loading": "the current is already above",
+}
+
 
 def about_model(loaded: Loaded, solutions: Sequence[Snapshot]) -> list[str]:
     """Return warnings from the model's make-up, and from some of its solutions."""
@@ -84,10 +90,14 @@ def about_limits(network: Network, worst: Floats, written: Bounds, no_worse: boo
     warnings = []
     for limit, found in by_limit.items():
         bound, value = abs(written.written[found[0]]), abs(worst[found[0]])
+        digits, unit = digits_to_tell(value, bound, 4), " pu" * limit.key.endswith("_pu")
+        allowed, worst_value = f"{bound:g}{unit}", f"{value:.{digits}f}{unit}"
+        if limit.on_branches:
+            allowed, worst_value = f"{bound:.0%} of the rating", f"{value:.{max(digits - 3, 1)}%}"
+        what = _BROKEN.get(limit.key, f"{limit.key} is already past")
         warnings.append(
-            f"With no new generation, {limit.key} = {bound:g} is already broken at {counted(len(found), limit.thing)}. "
-            f"The worst is {value:.{digits_to_tell(value, bound, 4)}f}, at "
-            f"{place_words(*written.describe(network, found[0]))}. {remedy}"
+            f"With no new generation, {what} {allowed} at {counted(len(found), limit.thing)}. The worst is "
+            f"{worst_value}, at {place_words(*written.describe(network, found[0]))}. {remedy}"
         )
     return warnings
 

@@ -186,16 +186,12 @@ def bus_table(case: Case) -> pd.DataFrame:
 def _needs_control(case: Case, outcome: Outcome, quick: PlanResult, controlled: bool) -> bool | None:
     """Say whether a plan that passes under control would fail if it gave all it could; None if it has no control."""
     plan = outcome.plan
-    if (
-        not quick.feasible
-        or batteries(plan).any()
-        or not (controlled or any(case.devices[plant.resource].switched for plant in plan))
-    ):
+    if not quick.feasible or not (controlled or any(case.devices[plant.resource].switched for plant in plan)):
         return None
     if np.allclose(outcome.power, power_of(plan, case.devices, offered_kw(plan, case.devices, case.states))):
         return False
-    free = case.unswitched()
-    return bool(free.violations(free.assess(plan, stage="Solving the plan with no control")))
+    free, generation = case.unswitched(), tuple(plant for plant in plan if not plant.kwh)
+    return bool(free.violations(free.assess(generation, stage="Solving the plan with no control")))
 
 
 def quick_result(case: Case, outcome: Outcome, job: str) -> PlanResult:

@@ -72,7 +72,7 @@ class PlanEvaluator:
         if any(device.switched for device in self.case.devices):
             return "only plans that keep the limits with every turbine running were ranked"
         if self.active.reverse_hours_assigned and len(self.case.devices) > 1:
-            return "the hours of reverse flow were assigned to suit the best plan's mix of resources"
+            return "reverse flow was allowed only in the hours that suit the best plan's mix of resources"
         return ""
 
     @property

@@ -19,7 +19,7 @@ class Stop(Enum):
     """Why the winner may not be the method's best."""
 
     TIME_LIMIT = "the time limit was reached"
-    KEPT_FAILING = "its best plans kept failing in states outside the guide set, so the last was scaled until it held"
+    KEPT_FAILING = "its best plans kept failing when they were checked in every state, so the last was scaled"
 
 
 class Verifier:

@@ -146,7 +146,7 @@ class HighVoltage(_Voltage):
 class Loading(Limit):
     """The highest phase current of each line and transformer, over its normal rating."""
 
-    key, thing = "max_loading", "overloaded element"
+    key, thing = "max_loading", "element"
     weight = 0.1  # 10 % of a rating counts like 0.01 pu
     moves_with_taps, on_branches = False, True
 

@@ -16,6 +16,13 @@ def figure(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{round(value, 4):.4g}"
 
 
+def _what(key: str) -> str:
+    """Turn the key that names a file into what the file holds."""
+    if key.startswith("resource["):
+        return f"The output of resource {key.partition('[')[2].partition(']')[0]}"
+    return f"The {key.removeprefix('economics.').partition('.')[0].replace('_', ' ')}"
+
+
 @dataclass(frozen=True)
 class Reading:
     """One series as it was read. `mean` and `peak` are of its hourly values, in `unit`."""
@@ -35,7 +42,7 @@ class Reading:
         """Describe hourly values, of which some may be NaN."""
         mean, peak = float(np.nanmean(values)), float(np.nanmax(values))
         text = (
-            f'{key} was read from the column "{column}" of {path.name} (clock: {clock}); its mean is '
+            f'{_what(key)} was read from the column "{column}" of {path.name} (clock: {clock}); its mean is '
             f"{figure(mean)} {unit}, and its peak {figure(peak)} {unit} at {peak_hour}."
         )
         return cls(key, path.name, column, unit, clock, mean, peak, peak_hour, text)

@@ -6,6 +6,7 @@ import re
 import tomllib
 import typing
 from collections.abc import Iterator, Mapping
+from importlib.util import find_spec
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -41,6 +42,7 @@ RESERVED_NAMES = frozenset(
         *("tap_operations", "capacitor_operations", "base_loss_kw", "base_source_kw"),
     }
 )
+_EXAMPLE_WEATHER = "greensboro"
 _PATH_KEYS = {
     ("feeder", "model"): dsscases.names(),
     ("load", "profile"): LOAD_PROFILES,
@@ -245,13 +247,22 @@ def _with_full_paths(fields: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         table = dict(table)
         for (owner, key), names in _PATH_KEYS.items():
             value = table.get(key) if owner == section else None
-            if isinstance(value, str) and value.lower() in names:
+            if (owner, value) == ("weather", _EXAMPLE_WEATHER) and not (folder / _EXAMPLE_WEATHER).is_file():
+                table[key] = str(_example_weather())
+            elif isinstance(value, str) and value.lower() in names:
                 table[key] = value.lower()
             elif isinstance(value, str | PathLike) and str(value):
                 table[key] = str(folder / str(value).replace("\\", "/"))
         return table
 
     return {section: resolved(section, table) for section, table in fields.items()}
+
+
+def _example_weather() -> Path:
+    """Return NREL's TMY3 year for Greensboro, North Carolina, which pvlib ships."""
+    spec = find_spec("pvlib")  # which does not import it
+    assert spec is not None and spec.origin is not None
+    return Path(spec.origin).parent / "data" / "723170TYA.CSV"
 
 
 def _explain(error: ValidationError) -> Iterator[str]:

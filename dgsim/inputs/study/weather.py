@@ -17,7 +17,7 @@ class WeatherSection(Section):
 
     file: PathText = Field(
         description="The path of a [download](files.md#weather) such as TMY3 or EPW, a plain table, or a table of "
-        "statistics."
+        'statistics. To try dgsim out, `"greensboro"` is the TMY3 year of Greensboro, North Carolina.'
     )
     latitude: Annotated[Number, Field(ge=-90, le=90)] | None = Field(
         default=None, description="The site's latitude, in degrees north."

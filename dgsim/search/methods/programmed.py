@@ -42,7 +42,7 @@ class Programmed(Method):
                 break
         if self.space.discrete.all():
             self._solve_outside(model, sets)
-        left_out = "the sets of sites were too many to list, so sites were added and swapped"
+        left_out = "there were too many sets of sites to try them all, so sites were added and swapped one at a time"
         self.coverage = Coverage(
             left_out * (not every or model.space is not self.space), self._bound(model, every), self._leader()
         )

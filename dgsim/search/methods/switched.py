@@ -67,7 +67,9 @@ class Switched(Method):
             ranked = self._scored(lattice, np.array(sets), self.options.rescored)
         self._solve_best(ranked, max(last, self.options.switched_budget // evaluator.plan_effort))
         if lattice.coarse:
-            left_out = left_out or "only some of the sizes were tabulated, and the best plan then refined"
+            left_out = (
+                left_out or "only some sizes were tried at each site, and then those of the best plan were refined"
+            )
             pattern_search(
                 evaluator, self.space, evaluator.best(), self.options.switched_pattern_budget * self.options.budget
             )
