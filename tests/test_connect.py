@@ -230,6 +230,7 @@ def test_an_upgrade_cannot_move_the_pass_mark(tmp_path):
         (["Line.nothing.normamps=500"], r"upgrade\[1\].commands.*nothing"),
         (["BatchEdit Line.zz.* normamps=500"], r"upgrade\[1\].commands.*zz"),
         (["Disable Line.l3"], r"upgrade\[1\].commands: it leaves 900.0 kW of load unserved"),
+        (["New Capacitor.c bus1=n33 kv=11 kvar=300"], r'upgrade\[1\].commands: bus "n33" is not in the model'),
         (["DOScmd del x"], r"upgrade\[1\].commands"),
         (["Clear"], r"upgrade\[1\].commands"),
     ],
@@ -246,3 +247,32 @@ def test_unknown_names_are_refused(tmp_path):
     (tmp_path / "r.csv").write_text("element,amps\nRecloser.x,8000")
     with pytest.raises(dgsim.InputError, match=r"connect\.interrupting_ratings.*Recloser\.x"):
         dgsim.connect(study.replace(connect={"interrupting_ratings": tmp_path / "r.csv"}), [("n3", "pv", 10)])
+
+
+def test_curves_do_not_make_an_inverter_of_a_machine(tmp_path):
+    master = toy(tmp_path)
+    levels = dgsim.connect(firm_study(master), [("n3", "firm", 900)]).faults.set_index("bus").loc["n3"]
+    (tmp_path / "r.csv").write_text(f"device,amps\nn3,{(levels['base_3ph_a'] + levels['plan_3ph_a']) / 2 / 0.875:.0f}")
+    result = dgsim.connect(
+        firm_study(master, connect={"interrupting_ratings": tmp_path / "r.csv"}), [("n3", "firm", 900)]
+    )
+    assert result.remedies.query("passes")["remedy"].tolist() == ["smaller"]
+
+
+def test_a_plant_between_two_phases_adds_fault_current_on_those(tmp_path):
+    found = row(dgsim.connect(firm_study(toy(tmp_path)), [("n3.1.2", "firm", 400)]), "fault_contribution")
+    amps, feeder_amps = 5 * 400 / 11, 11_000 / 3**0.5 / abs(complex(0.098, 0.391) + 6 * complex(0.32, 0.35))
+    assert found["value"] == pytest.approx(amps / (amps + feeder_amps), rel=0.1)
+
+
+def test_no_screen_on_a_limit_passes_where_there_is_no_solution(tmp_path):
+    found = results(dgsim.connect(firm_study(toy(tmp_path)), [("n3", "firm", 500_000)]))
+    assert [found[screen] for screen in SCREENS[:4]] == ["fail", "not assessed", "fail", "not assessed"]
+
+
+def test_a_battery_that_keeps_the_limits_only_by_its_dispatch_is_reviewed(tmp_path):
+    sections = {"resource": [{"kind": "storage"}], "states": {"method": "hourly"}, "load": {"profile": "residential"}}
+    study = firm_study(toy(tmp_path, "Line.l3.normamps=70"), limits={"vmin_pu": 0.9}, **sections)
+    large, small = (dgsim.connect(study, [("n3", "storage", kw)]) for kw in (600, 100))
+    assert (results(large)["loading"], results(small)["loading"]) == ("review", "pass")
+    assert "only if its battery is controlled" in large.answer and "Charging at full power, Line.l3" in large.answer

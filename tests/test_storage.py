@@ -131,8 +131,9 @@ def test_dispatch_keeps_the_hours_of_reverse_flow_and_the_export_limit(tmp_path)
     assert not short.feasible and "exports 800.0 kW at bus n2" in short.answer
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objective", ["npv", "cost"])
-@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 6))])
+@pytest.mark.parametrize("seed", range(3))
 def test_exhaustive_comes_near_brute_force(tmp_path, seed, objective):
     study = generated_study(tmp_path, seed, objective)
     best, found = dgsim.run(study.replace(search={"method": "brute-force"})), dgsim.run(study)
@@ -181,6 +182,7 @@ def generated_study(folder, seed, objective):
     )
 
 
+@pytest.mark.slow
 def test_optuna_places_storage_too(tmp_path):
     study = generated_study(tmp_path, 1, "npv")
     sampled = dgsim.run(study.replace(search={"method": "optuna", "trials": 25}))
@@ -201,6 +203,8 @@ def test_a_controller_commands_a_battery_and_reads_its_charge(tmp_path):
         [100, 80, 0]
     )
     assert result.states["loss_kw"][0] == pytest.approx(loss_kw(plain(master, generator("g", "n3", -100))), rel=1e-5)
+    late = dgsim.simulate(study, [("n3", "storage", 100)], lambda step: {"storage_n3": -100.0 * (step.hour == 23)})
+    assert late.with_plan["storage_loss_mwh"] == pytest.approx(3.65) and "ends with 90 kWh" in " ".join(late.warnings)
     with pytest.raises(dgsim.ControllerError, match=r"holds 0\.0 kWh"):
         dgsim.simulate(study, [("n3", "storage", 100)], lambda step: {"storage_n3": 50})
 

@@ -223,7 +223,8 @@ class Case:
 
     def when(self, plan: Plan = ()) -> When:
         """Return a function that says in words which state an index is, with the outputs if there is a plan."""
-        names = [device.name * (not device.stores) for device in self.devices] if plan else []
+        used = {plant.resource for plant in plan if not plant.kwh}
+        names = [device.name * (number in used) for number, device in enumerate(self.devices)]
         return lambda state: self.states.describe(state, names)
 
     def candidates(self) -> list[Connection]:

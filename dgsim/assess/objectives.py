@@ -143,7 +143,7 @@ def _is_free(resource: Resource | Device) -> bool:
 class NetPresentValue(_Money):
     """The present cost of the energy bought and of the plants. Its fall from no plan is the net present value."""
 
-    name, label, no_gain = "npv", "present cost, in the price's currency", "costs more than it earns"
+    name, label, no_gain = "npv", "present cost", "costs more than it earns"
     buys_energy = True
 
     @staticmethod
@@ -193,6 +193,11 @@ class LeastCost(_Money):
         if study.search.method in ("analytical", "sensitivity") or study.search.screen:
             key = "screen" if study.search.screen else "method"
             yield f'search.{key}: it goes by loss, not by cost. Use method = "exhaustive", with no screen.'
+
+    def warnings(self) -> Iterator[str]:
+        for resource in self.study.resource:
+            if resource.kind == "firm" and "fuel_per_kwh" not in resource.model_fields_set:
+                yield f'"{resource.name}" runs all year, and its fuel is taken to be free. Set its fuel_per_kwh.'
 
     def weights(self, states: States, base: Floats) -> Floats:
         return np.zeros((len(states), METRICS))

@@ -74,6 +74,7 @@ def devices_of(resources: Sequence[Resource]) -> tuple[Device, ...]:
             per_level=resource.dispatch == "per-level",
             kva_per_kw=resource.kva_per_kw or math.inf,
             export_limit_kw=resource.export_limit_kw,
+            import_limit_kw=math.inf if resource.import_limit_kw is None else resource.import_limit_kw,
             durations_h=resource.durations_h,
             round_trip=resource.round_trip,
             capex_per_kwh=resource.capex_per_kwh,

@@ -34,5 +34,6 @@ def likely_slips(study: Study, job: str) -> Iterator[str]:
     ):
         yield (
             f"{' and '.join(unused)} {'was' if len(unused) == 1 else 'were'} not checked, as only dgsim hosting "
-            "and dgsim connect apply the keys under [hosting]. Here, limits.max_reverse_hours limits reverse flow."
+            "and dgsim connect apply the keys under [hosting]. To limit reverse flow here, set "
+            "limits.max_reverse_hours."
         )

@@ -145,6 +145,11 @@ class Solver:
         asked = power_of(plan, self.devices, offered_kw(plan, self.devices, table))
         return Outcome(plan, solved, delivered_power(plan, self.devices, asked, solved))
 
+    def solve_at(self, plan: Plan, bounds: Bounds, states: Ints, kw: Floats, start: Floats | None) -> Sweep:
+        """Solve some states, each on its own, with the plants at given kW."""
+        batch = replace(batch_of(plan, self.devices, self.states.take(states), kw), start=start)
+        return sweep(self.pool, self.network, batch, self.for_plan(plan, bounds).take(states))
+
     def metrics(self, plan: Plan, table: States) -> Floats:
         """Return (states, METRICS) figures of a plan in any states, with no regard to the limits."""
         batch = batch_of(plan, self.devices, table)

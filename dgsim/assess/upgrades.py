@@ -72,6 +72,9 @@ def upgraded(case: Case, upgrades: Sequence[Upgrade]) -> Case:
             f"it leaves {unserved_kw:,.1f} kW of load unserved{f', at bus {some(dead)}' * bool(dead)}. Add the "
             "command that feeds that load again, such as closing a tie.",
         )
+    if stray := [bus.name for bus in network.buses if not bus.phases and bus.name not in case.network.bus_index]:
+        hint = suggest(stray[0], case.network.bus_index) or " Check its spelling, or add the line that feeds it."
+        raise problem(study, " and ".join(keys), f'bus "{stray[0]}" is not in the model, and nothing feeds it.{hint}')
     tour = case.selection.tour(study, network)
     solver = replace(solver, pool=pool, loaded=loaded, tour=tour, influence=pool.call(influence))
     own: dict[str, Any] = {each.name: getattr(case, each.name) for each in fields(Case)}

@@ -20,6 +20,7 @@ from dgsim.words import (
     screen_figure,
     screen_place,
     screen_words,
+    sentence,
     upgraded_words,
 )
 
@@ -62,12 +63,14 @@ def _show_effect(summary: PlanSummary) -> None:
     if labels.objective(summary["study"]["search"]["objective"]).has_indices:
         rows += [(key.upper(), "1.0000", _figure(after[key], ".4f")) for key in labels.INDICES]
     show_table(("", "Before", "After"), rows)
+    if ignored := summary["study"]["limits"].get("ignore"):
+        say(f"  These figures include the places where no limit applies: {', '.join(ignored)}.")
 
 
 def _show_money(money: Economics) -> None:
-    values = [(part.short or part.text, money.get(key)) for key, part in labels.MONEY.items()]
-    values.append((labels.NPV, money["npv"]))
-    if rows := [(label, f"{value:,.0f}") for label, value in values if round(value or 0)]:
+    values = [(part.text, part.sign * (money.get(key) or 0)) for key, part in labels.MONEY.items()]
+    values.append((labels.NPV, money["npv"] or 0))
+    if rows := [(label, f"{value:,.0f}") for label, value in values if round(value)]:
         show_table(("Present value", ""), rows)
 
 
@@ -160,6 +163,8 @@ def show_connection(result: ConnectionResult) -> None:
             for each in remedies
         ]
         show_table(("Remedy", "Passes", "kW", "MWh lost a year", "Cost"), tried)
+    for number, remedy in enumerate(each for each in remedies if not each["passes"]):
+        say("\n" * (not number) + f"  {sentence(remedy['change'])[:-1]} is not enough. {remedy['text']}")
     _show_readings(result.summary)
 
 

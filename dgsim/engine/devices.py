@@ -98,6 +98,7 @@ class Device:
     per_level: bool = False  # its output is chosen for each load level
     kva_per_kw: float = math.inf  # the inverter's rating, if the study gives one
     export_limit_kw: tuple[float, ...] = ()  # one value, or one for each hour of the day
+    import_limit_kw: float = math.inf  # of a battery, with all else at its bus
     durations_h: tuple[float, ...] = ()  # a battery's kWh per kW is one of these; generation has none
     round_trip: float = 1.0
     capex_per_kwh: float = 0.0
@@ -128,6 +129,11 @@ class Device:
         """Return the most that a plant may export in some hours of the day or year."""
         limits = np.array(self.export_limit_kw or (math.inf,))
         return np.asarray(limits[hour % len(limits)])
+
+    def site_limits(self, hour: Ints) -> list[tuple[int, Floats]]:
+        """Return what a battery holds its bus to, each as a sign on the kW there, and the most that this may be."""
+        limits = [(1, self.limit_kw(hour)), (-1, np.full(len(hour), self.import_limit_kw))]
+        return [(sign, kw) for sign, kw in limits if np.isfinite(kw).all()]
 
     def offered(self, kw: float, available: Floats, limit_kw: Floats) -> Floats:
         """Return the kW that a plant of some nameplate sets out to give: what its rating and export limit let by."""

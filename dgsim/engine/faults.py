@@ -40,15 +40,19 @@ class Contributor(NamedTuple):
 
 
 class Levels(NamedTuple):
-    """The amperes of a bolted fault at each bus, on its worst phase. NaN where a bus has no such fault."""
+    """The amperes of bolted faults. NaN where a bus has no such fault."""
 
-    three_phase: Floats
-    to_ground: Floats
+    amps: Floats  # (2, buses, 3): three-phase and to ground, on each phase
+
+    @property
+    def by_kind(self) -> Floats:
+        """Those on each bus's worst phase, as (2, buses)."""
+        return np.asarray(np.fmax.reduce(self.amps, axis=2))
 
     @property
     def highest(self) -> Floats:
-        """The greater of the two."""
-        return np.fmax(self.three_phase, self.to_ground)
+        """The greater of the two kinds."""
+        return np.asarray(np.fmax.reduce(self.by_kind))
 
 
 def source_is_default(feeder: Feeder) -> bool:
@@ -99,7 +103,8 @@ def _stand_ins(name: str, plant: Contributor) -> Iterator[str]:
     elif site.phases == 2:  # the fault study takes one phase or three
         ends = [(site.nodes[i], *(site.nodes[i + 1 : i + 2] if site.delta else site.nodes[2:])) for i in (0, 1)]
         parts = [replace(site, nodes=nodes, phases=1, kv=site.phase_volts / 1000) for nodes in ends]
-    for number, part in enumerate(parts):
+    # A one-phase Generator in delta would be put from its first phase to ground. In wye it lies between its two nodes.
+    for number, part in enumerate(replace(each, delta=each.delta and each.phases > 1) for each in parts):
         yield (
             f"New Generator.{name}_{number} bus1={quote(part.terminal())} {Element.wiring(part)} status=fixed "
             f"kw=0.001 kvar=0 kva={plant.kva / len(parts):.8g} xdp={1 / plant.fault_pu:.8g}"
@@ -108,21 +113,21 @@ def _stand_ins(name: str, plant: Contributor) -> Iterator[str]:
 
 def _read(feeder: Feeder, dss: Dss) -> Levels:
     buses = feeder.network.buses
-    levels = Levels(*np.full((2, len(buses)), np.nan))
+    levels = Levels(np.full((2, len(buses), 3), np.nan))
     # A bus's matrices are in the order of this list, which need not be that of its nodes' numbers.
     nodes = (name.rpartition(".") for name in dss.Circuit.AllNodeNames())
     for number, (name, parts) in enumerate(itertools.groupby(nodes, key=lambda parts: parts[0])):
         row, own = feeder.network.bus_index.get(name, -1), [int(node) for _, _, node in parts]
-        phases = [i for i, node in enumerate(own) if node in buses[row].phases]
+        phases = [own.index(node) for node in sorted(own) if node in buses[row].phases][:3]
         if row < 0 or not phases:
             continue
         dss.Circuit.SetActiveBusi(number)
         ohms = dss.Bus.ZscMatrix().view(np.complex128).reshape(len(own), len(own))
         volts = dss.Bus.Voc().view(np.complex128)
         if len(phases) >= 3:
-            levels.three_phase[row] = np.abs(dss.Bus.Isc().view(np.complex128)[phases]).max()
+            levels.amps[0, row] = np.abs(dss.Bus.Isc().view(np.complex128)[phases])
         if buses[row].grounded:
             # To the neutral, where the bus has one of its own: that is the way that the most current takes.
             loop = np.eye(len(own))[phases] - (np.array(own) == buses[row].neutral)
-            levels.to_ground[row] = np.abs(loop @ volts / np.einsum("pi,ij,pj->p", loop, ohms, loop)).max()
+            levels.amps[1, row, : len(phases)] = np.abs(loop @ volts / np.einsum("pi,ij,pj->p", loop, ohms, loop))
     return levels

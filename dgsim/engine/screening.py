@@ -37,6 +37,7 @@ class Swings(NamedTuple):
     point: Ints
     band_share: Floats  # of the regulator whose voltage moves by the greatest share of its band
     regulator: list[str]
+    at_points: Floats  # (states, points): the change at each
 
 
 def protection(feeder: Feeder) -> list[Protection]:
@@ -97,7 +98,13 @@ def swings(feeder: Feeder, batch: Batch, left: float, limit_pu: Floats) -> Swing
         feeder.dss.RegControls.Name(regulator.control)
         bands[i] = feeder.dss.RegControls.ForwardBand() * sensing.ratios[i]
     count = len(batch)
-    found = Swings(np.full(count, np.nan), np.zeros(count, np.int64), np.full(count, np.nan), [""] * count)
+    found = Swings(
+        np.full(count, np.nan),
+        np.zeros(count, np.int64),
+        np.full(count, np.nan),
+        [""] * count,
+        np.full((count, network.points), np.nan),
+    )
     for state in range(count):
         if batch.solve(feeder, state) != SOLVED:
             continue
@@ -105,7 +112,7 @@ def swings(feeder: Feeder, batch: Batch, left: float, limit_pu: Floats) -> Swing
         if feeder.solve_frozen([left * power for power in feeder.plants.power]) != SOLVED:
             continue
         change, shares = np.abs(network.voltages_pu(feeder.volts()) - pu), np.abs(sensing.seen(feeder) - seen) / bands
-        found.point[state] = (change / limit_pu).argmax()
+        found.at_points[state], found.point[state] = change, (change / limit_pu).argmax()
         found.change_pu[state], found.band_share[state] = change[found.point[state]], shares.max(initial=0)
         found.regulator[state] = f"RegControl.{regulators[shares.argmax()].control}" if regulators else ""
     return found

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from os import PathLike
+from pathlib import Path
+
 from dgsim.assess.connection.faults import Faults
 from dgsim.assess.connection.remedies import remedies_for
 from dgsim.assess.connection.request import Request
 from dgsim.assess.upgrades import upgraded
 from dgsim.errors import InputError
+from dgsim.inputs.tables.profiles import settings_in_plan
 from dgsim.jobs.planning import PlanLike, fit_plan, plan_hashes
 from dgsim.jobs.session import StudyLike, opened
 from dgsim.progress import Progress
@@ -61,6 +65,11 @@ def connect(
         evaluated = full_result(case, asked.outcome, "connect", inputs=plan_hashes(plan))
         case.progress("Screening it", 0, 0)
         _, warnings = asked.screens, asked.faults.warnings(plants)
+        if isinstance(plan, str | PathLike) and (unread := settings_in_plan(Path(plan))):
+            warnings.append(
+                f"These columns of the request were not used: {', '.join(unread)}. Give a plant's settings, such as "
+                "power_factor, in its [[resource]] table."
+            )
         return connection_result(
             evaluated, asked, warnings, *(remedies_for(asked, with_each) if asked.failures else ([], 0))
         )

@@ -109,7 +109,7 @@ def _remedies(summary: ConnectionSummary, tables: Mapping[str, pd.DataFrame]) ->
             limit = max(
                 max(cast(list[float], keys.get("export_limit_kw", [0]))) for keys in [{}, *each["keys"].values()]
             )
-            held = f", and its bus to an export of {kw_words(limit)} kW" * bool(limit)
+            held = f", and its bus to {kw_words(limit)} kW either way" * bool(limit)
             notes.append(
                 f"The battery stands at the plant's bus. Its control must hold the feeder to its limits{held}."
             )
@@ -150,22 +150,32 @@ def _deciding_state(summary: ConnectionSummary, tables: Mapping[str, pd.DataFram
     if not worst:
         caption = f"The disc is the plant. OpenDSS has no solution in the deciding state. {layout.note}"
         return [Picture("map", partial(maps.plan_map, layout, summary["plan"], summary["resources"], marks), caption)]
-    low = bool(worst["finding"] and worst["finding"]["limit"] == "vmin_pu")
-    by_bus = (
-        voltages.assign(row=layout.find_all(voltages["bus"])).groupby("row")["worst_pu"].agg("min" if low else "max")
-    )
     callouts: dict[int, str] = {}
     for plant in summary["plan"][:6]:
-        row = layout.find(plant["bus"])
-        callouts[row] = "\n".join(
-            filter(None, (callouts.get(row), f"{kw_words(plant['kw'])} kW {canvas.name(plant['resource'], 16)}"))
+        row, words = layout.find(plant["bus"]), f"{kw_words(plant['kw'])} kW {canvas.name(plant['resource'], 16)}"
+        callouts[row] = "\n".join(filter(None, (callouts.get(row), words)))
+
+    def picture(name: str, values: pd.Series, extreme: str, label: str, caption: str) -> Picture:
+        by_bus = values.groupby(layout.find_all(voltages["bus"])).agg(extreme)
+        shown = {int(row): float(value) for row, value in zip(by_bus.index, by_bus, strict=True)}
+        draw = partial(
+            maps.value_map, layout, shown, label, callouts, high_is_bad=extreme == "max", broken=marks["plan"]
         )
+        return Picture(name, draw, f"{caption} {layout.note}")
+
+    failed = {each["screen"]: each["text"] for each in summary["screens"] if each["result"] == "fail"}
+    blocks: list[Block] = []
+    if "voltage_change" in failed and voltages["trip_change_pu"].notna().any():
+        name = "trip" if failed.keys() & {"voltage", "loading"} else "map"
+        label = "Change of voltage when the plant trips (%)"
+        blocks.append(picture(name, 100 * voltages["trip_change_pu"], "max", label, failed["voltage_change"]))
+        if name == "map":
+            return blocks
+    low = bool(worst["finding"] and worst["finding"]["limit"] == "vmin_pu")
     label = f"{'Lowest' if low else 'Highest'} voltage of each bus with the plant (pu)"
-    values = {int(row): float(pu) for row, pu in zip(by_bus.index, by_bus, strict=True)}
-    draw = partial(maps.value_map, layout, values, label, callouts, high_is_bad=not low, broken=marks["plan"])
-    caption = f"The state furthest past a limit on voltage or loading, or nearest to one: {worst['state']}. "
-    caption += layout.note
-    return [Picture("map", draw, caption), *limits_page.deciding_state(summary, voltages, layout)]
+    caption = f"The state furthest past a limit on voltage or loading, or nearest to one: {worst['state']}."
+    first = picture("map", voltages["worst_pu"], "min" if low else "max", label, caption)
+    return [first, *limits_page.deciding_state(summary, voltages, layout), *blocks]
 
 
 def _faults(summary: ConnectionSummary, faults: pd.DataFrame, layout: Layout) -> list[Block]:

@@ -25,7 +25,6 @@ class Money(NamedTuple):
 
     text: str
     sign: int
-    short: str = ""
 
 
 class Objective(NamedTuple):
@@ -59,16 +58,16 @@ INDICES: dict[IndexKey, str] = {
 }
 MONEY: dict[MoneyKey, Money] = {
     "energy": Money("Energy available", 1),
-    "curtailment": Money("Energy curtailed", -1, "less curtailment"),
+    "curtailment": Money("Energy curtailed", -1),
     "loss": Money("Loss saved", 1),
-    "demand": Money("Change in demand with voltage", 1, "Change in demand"),
+    "demand": Money("Change in demand with voltage", 1),
     "storage": Money("Energy discharged, less energy charged", 1),
-    "export": Money("The lower price of export", -1, "less the lower price of export"),
-    "investment": Money("Investment", -1, "less investment"),
+    "export": Money("Export at its own price", -1),
+    "investment": Money("Investment", -1),
     "credit": Money("Investment credit", 1),
-    "om": Money("Operation and maintenance", -1, "less O&M"),
-    "fuel": Money("Fuel", -1, "less fuel"),
-    "replacement": Money("Replacement", -1, "less replacement"),
+    "om": Money("Operation and maintenance", -1),
+    "fuel": Money("Fuel", -1),
+    "replacement": Money("Replacement", -1),
 }
 NPV = "Net present value"
 _HEADINGS = {

@@ -13,7 +13,7 @@ from dgsim.report import canvas, voltages
 from dgsim.report.blocks import MISSING, Block, Picture, Table, limit_format, limit_name, number, place_name
 from dgsim.report.layout import Layout
 from dgsim.schema import LIMIT_TOLERANCE, Finding, PlanSummary
-from dgsim.words import bound_words, breach_words, counted
+from dgsim.words import bound_words, breach_words, counted, digits_to_tell
 
 # The direction in which each limit is broken.
 _WORSE: dict[Literal["vmin_pu", "vmax_pu", "max_loading"], int] = {"vmin_pu": -1, "vmax_pu": 1, "max_loading": 1}
@@ -70,7 +70,9 @@ def _findings(title: str, findings: Sequence[Finding], bound: str = "Allowed") -
     rows, timed = [], any(found.get("hours") for found in findings)
     for found in findings:
         limit = found["limit"]
-        values = [number(value, *limit_format(limit)) for value in (found["value"], found["bound"])]
+        style, unit = limit_format(limit)
+        style = f".{digits_to_tell(found['value'] or 0, found['bound'] or 0, 4)}f" if unit == "pu" else style
+        values = [number(value, style, unit) for value in (found["value"], found["bound"])]
         if limit == "convergence":
             values = [counted(int(found["value"] or 0), "state"), MISSING]
         values += [number(found.get("hours"), ",.1f")] * timed

@@ -257,7 +257,7 @@ def value_map(
         return sheet.figure
     shown = np.array([values[bus] for bus in buses])
     low, high = (0.0, max(float(shown.max()), alarming)) if alarming else _range(shown)
-    wide = low > 0 and high > 12 * low
+    wide = not high_is_bad and low > 0 and high > 12 * low
     radius = float(np.clip(45 / len(buses) ** 0.5, 2, 5))
     points = sheet.ax.scatter(
         sheet.xy[buses, 0],

@@ -54,7 +54,8 @@ def page(result: Reportable[PlanSummary]) -> Page:
         "Inputs and versions": basis.provenance(summary),
     }
     good, feeder = summary["with_plan"]["feasible"], summary["feeder"]["name"]
-    return Page(_TITLES[summary["job"]], sections, good, list(_tiles(summary)), list(_notices(summary)), feeder)
+    title = "Least-cost plan" if "least_cost" in summary else _TITLES[summary["job"]]
+    return Page(title, sections, good, list(_tiles(summary)), list(_notices(summary)), feeder)
 
 
 def _alternatives(summary: PlanSummary) -> list[Block]:

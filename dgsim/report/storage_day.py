@@ -45,8 +45,8 @@ def section(summary: PlanSummary, tables: Mapping[str, pd.DataFrame]) -> list[Bl
 
 
 def _day(summary: PlanSummary, storage: pd.DataFrame, states: pd.DataFrame, key: str) -> Figure:
-    figure, (power, charge, limit) = canvas.panels(
-        6.0, "Hour of the day (h)", "", rows=3, left_in=0.95, own_scales=True
+    figure, (power, flow, charge, limit) = canvas.panels(
+        6.6, "Hour of the day (h)", "", rows=4, left_in=0.95, own_scales=True
     )
     batteries, hours = (each.groupby("hour").sum(numeric_only=True).reindex(range(24)) for each in (storage, states))
     output = sum(
@@ -65,10 +65,11 @@ def _day(summary: PlanSummary, storage: pd.DataFrame, states: pd.DataFrame, key:
         "From the source": (hours["source_kw"], canvas.AFTER),
     }
     lines |= {"Generation": (output, canvas.PALETTE[1])} if output.any() else {}
-    power.bar(_EDGES[:-1] + 0.5, batteries["kw"], 0.8, color=canvas.PALETTE[2], label="storage")
+    flow.bar(_EDGES[:-1] + 0.5, batteries["kw"], 0.8, color=canvas.PALETTE[2], label="storage")
     for label, (kw, colour) in lines.items():
         power.stairs(kw, _EDGES, color=colour, baseline=None, linewidth=1.5, label=label)
-    power.axhline(0, color=canvas.MUTED, linewidth=0.7)
+    flow.axhline(0, color=canvas.MUTED, linewidth=0.7)
+    power.set_ylim(bottom=min(0, 1.1 * hours["source_kw"].min()))
     one_way = np.sqrt(
         np.mean(
             [each.get("round_trip", 1) for each in summary["study"]["resource"] if each["kind"] == "storage"] or [1]
@@ -86,12 +87,17 @@ def _day(summary: PlanSummary, storage: pd.DataFrame, states: pd.DataFrame, key:
         if column in hours:
             limit.stairs(scale * hours[column], _EDGES, color=colour, baseline=None, linewidth=1.5, label=column)
     limit.axhline(scale * dict(summary["study"]["limits"])[key], color=canvas.LIMIT, linestyle="--", linewidth=0.9)  # type: ignore[operator]
-    for ax, label in ((power, "Power (kW)"), (charge, "Stored (kWh)"), (limit, _QUANTITIES[key])):
+    for ax, label in (
+        (power, "Power (kW)"),
+        (flow, "Discharge (kW)"),
+        (charge, "Stored (kWh)"),
+        (limit, _QUANTITIES[key]),
+    ):
         ax.set(ylabel=label, xlim=(0, 24), xticks=range(0, 25, 3))
         ax.yaxis.set_major_formatter(canvas.thousands())
     limit.margins(y=0.15)
     keys = [canvas.key(label, colour) for label, (_, colour) in lines.items()]
-    canvas.legend(figure, [*keys, canvas.key("Storage, + for discharge", canvas.PALETTE[2], "s")])
+    canvas.legend(figure, [*keys, canvas.key("Storage; below 0 it charges", canvas.PALETTE[2], "s")])
     entries = ("Without the plan", canvas.BEFORE, ""), ("With it", canvas.AFTER, ""), ("Limit", canvas.LIMIT, "", True)
     limit.legend(
         handles=[canvas.key(*entry) for entry in entries],

@@ -11,7 +11,7 @@ import pandas as pd
 
 from dgsim.assess.connection.remedies import Remedy
 from dgsim.assess.connection.request import Request
-from dgsim.assess.connection.screen import FAIL, NOT_ASSESSED, REVIEW
+from dgsim.assess.connection.screen import FAIL, HARD, NOT_ASSESSED, REVIEW
 from dgsim.assess.economics import present_price
 from dgsim.assess.plan import investment, total_kw
 from dgsim.results import record
@@ -25,7 +25,15 @@ from dgsim.words import counted, kw_down, kw_words, listed, plan_words, screen_w
 
 _SCREEN_COLUMNS = {"screen": str, "result": str, "value": float, "limit": float, "place": str}
 _REMEDY_COLUMNS = {"remedy": str, "passes": bool, "kw": float, "energy_lost_mwh": float, "cost": float}
-_KEYS = ("power_factor", "control", "volt_var", "volt_watt", "export_limit_kw")  # that a remedy may change
+_KEYS = (
+    "power_factor",
+    "control",
+    "volt_var",
+    "volt_watt",
+    "export_limit_kw",
+    "import_limit_kw",
+    "fault_pu",
+)  # that a remedy may change
 
 
 def connection_result(
@@ -41,9 +49,14 @@ def connection_result(
     summary |= {"passed": not asked.failures, "screens": screens, "remedies": tried, "pairs_tried": pairs_tried}
     live = [bool(bus.phases) for bus in case.network.buses]
     levels = dict(
-        zip(("base_3ph_a", "base_1ph_a", "plan_3ph_a", "plan_1ph_a"), (*asked.faults.base, *asked.levels), strict=True)
+        zip(
+            ("base_3ph_a", "base_1ph_a", "plan_3ph_a", "plan_1ph_a"),
+            (*asked.faults.base.by_kind, *asked.levels.by_kind),
+            strict=True,
+        )
     )
     tables = {
+        "voltages": evaluated.voltages.assign(trip_change_pu=asked.trip_change_pu),
         "screens": pd.DataFrame(screens, columns=list(_SCREEN_COLUMNS)).astype(_SCREEN_COLUMNS),
         "remedies": pd.DataFrame(tried, columns=list(_REMEDY_COLUMNS)).astype(_REMEDY_COLUMNS),
         "faults": pd.DataFrame({"bus": [bus.name for bus in case.network.buses], **levels})[live].reset_index(
@@ -97,12 +110,17 @@ def _tried(asked: Request, remedy: Remedy) -> RemedyTried:
 def _in_words(name: str, request: Request) -> str:
     resources = [request.case.study.resource[plant.resource] for plant in request.plan]
     if name == "smaller":
-        return f"a smaller plant of {kw_down(total_kw(request.plan))} kW" if len(resources) == 1 else "a smaller plan"
+        size = kw_down(total_kw(request.plan))
+        return {0: "a smaller plant", 1: f"a smaller plant of {size} kW"}.get(
+            len(resources), f"a smaller plan of {size} kW in all"
+        )
     if name == "storage":
         kw, kwh = (sum(getattr(plant, size) for plant in request.plan if plant.kwh) for size in ("kw", "kwh"))
         return f"storage of {kw_words(kw)} kW and {kw_words(kwh)} kWh"
     if name == "power_factor":
         return f"a power factor of {min(abs(each.power_factor) for each in resources):g}, absorbing"
+    if name == "export_schedule" and request.failures:
+        return "an export schedule"
     if name == "export_schedule":
         limits = np.concatenate([resource.export_limit_kw for resource in resources])
         low, high = kw_down(limits.min()), kw_down(limits.max())
@@ -112,6 +130,7 @@ def _in_words(name: str, request: Request) -> str:
 
 def _answer(asked: Request, tried: Sequence[RemedyTried], pairs_tried: int) -> dict[str, str]:
     plan = plan_words(plan_rows(asked.case, asked.plan))
+    controlled = next((each.text for each in asked.screens if each.result == REVIEW and each.screen in HARD), "")
     names = {
         result: [screen_words(screen.screen).lower() for screen in asked.screens if screen.result == result]
         for result in (FAIL, REVIEW, NOT_ASSESSED)
@@ -124,7 +143,8 @@ def _answer(asked: Request, tried: Sequence[RemedyTried], pairs_tried: int) -> d
     light = "Light load, at which a plant most often fails, was not tested." * bool(about_light_load(asked.case, ""))
     if names[REVIEW]:
         headline = f"REVIEW: {plan} breaks no limit, but does not pass {counted(len(names[REVIEW]), 'rule')} of thumb."
-        return answer_of(headline, review, lacking, light)
+        headline = f"REVIEW: {plan} may connect only if its battery is controlled." if controlled else headline
+        return answer_of(headline, controlled, review, lacking, light)
     return answer_of(f"PASS: {plan} passes every screen{' that could be assessed' * bool(lacking)}.", lacking, light)
 
 

@@ -15,9 +15,10 @@ from dgsim.results.verdict import answer_of, effect
 from dgsim.schema import Alternative
 from dgsim.search.driver import Found
 from dgsim.search.least_cost import MIXED, NO_WIRES, WIRES_ONLY, Answer, LeastCost, first_failing_year
+from dgsim.search.pruning import Pruned
 from dgsim.words import breach_words, counted, listed, sentence, upgraded_words
 
-_LEADS = {WIRES_ONLY: "upgrades alone", NO_WIRES: "plants alone", MIXED: "both together"}
+_LEADS = {WIRES_ONLY: "upgrades alone", NO_WIRES: "plants or batteries alone", MIXED: "both together"}
 
 
 def cost_result(cheapest: LeastCost, found: Found, seconds: float) -> PlanResult:
@@ -32,6 +33,8 @@ def cost_result(cheapest: LeastCost, found: Found, seconds: float) -> PlanResult
         seconds=seconds,
         power_flows=flows,
     )
+    if found.best is None:  # so that the plan which comes nearest can be looked into
+        found = replace(found, best=Pruned(best.outcome, best.cost, [], ()), closest=None)
     result, year = search_result(best.case, found, False, None), first_failing_year(best.case)
     kinds = [_alternative(kind, cheapest.answers[kind]) for kind in _LEADS if kind in cheapest.answers]
     summary: Any = result.summary
@@ -70,11 +73,16 @@ def _answer(summary: Any, best: Answer, kinds: list[Alternative], year: int | No
     if not best.passes:
         remains = listed([breach_words(each.as_record()) for each in best.case.violations(best.outcome)])
         remedy = "List further upgrades, or allow more sites, larger plants or storage."
+        sources = {best.case.network.buses[bus].name for bus in best.case.network.sources}
+        if sources & {each.place.partition(".")[0] for each in best.case.violations(best.outcome, 100)}:
+            remedy = "The source itself is at a voltage limit. Change its setting, or list its bus in limits.ignore."
         headline = "FAIL. Nothing that was tried keeps the limits."
         late = "The time limit stopped the search. Raise search.time_limit_s." * bool(
             best.found and best.found.timed_out
         )
-        return answer_of(headline, fails, f"The nearest is {built}, with which {remains}.", late or remedy)
+        return answer_of(
+            headline, fails, f"The nearest, which this result shows, is {built}, with which {remains}.", late or remedy
+        )
     others = [
         f"{_LEADS[each['kind']]} cost {each['cost']:,.0f}"
         if each["passes"]

@@ -145,8 +145,8 @@ def _swept(each: Capacities) -> str:
         return ""
     if not each.rungs:
         return " On a feeder this large no whole sweep confirms them."
-    sizes = f"{each.rungs} sizes up to the capacity were" if each.rungs > 1 else "the capacity was"
-    return f" At {each.unproven:,} of them {sizes} also solved over the whole study."
+    sizes = f"{each.rungs} sizes up to the capacity" if each.rungs > 1 else "the capacity"
+    return f" For {each.unproven:,} of those sites, dgsim has confirmed {sizes} in every state."
 
 
 def _already_broken(case: Case, table: pd.DataFrame) -> list[str]:

@@ -63,7 +63,10 @@ def figures(case: Case, outcome: Outcome) -> dict[str, Any]:
     }
     if stores.any():
         found["discharged_mwh"] = energy(np.maximum(stored, 0).sum(axis=1))
-        found["storage_loss_mwh"] = -energy(stored.sum(axis=1))
+        one_way = np.sqrt([case.devices[plant.resource].round_trip for plant in outcome.plan])[stores]
+        found["storage_loss_mwh"] = energy(
+            np.where(stored > 0, stored / one_way - stored, stored * one_way - stored).sum(axis=1)
+        )
     if outcome.operations is not None:
         found["tap_operations"], found["capacitor_operations"] = (states.hours @ outcome.operations).tolist()
     return found
@@ -121,6 +124,7 @@ def study_warnings(case: Case, job: str, solutions: list[Snapshot | None]) -> li
     settings = case.study.limits
     written = case.constraints.bounds
     warnings = advice.about_limits(case.network, case.base.sweep.peak, written, settings.existing == "no-worse")
+    warnings = [] if case.objective.only_costs else warnings  # those are what it is asked to cure
     warnings = [
         *likely_slips(case.study, job),
         *case.warnings,
@@ -194,6 +198,21 @@ def _needs_control(case: Case, outcome: Outcome, quick: PlanResult, controlled: 
     return bool(free.violations(free.assess(generation, stage="Solving the plan with no control")))
 
 
+def _about_batteries(case: Case, outcome: Outcome, controlled: bool) -> list[str]:
+    if outcome.stored_kwh is None or not len(outcome.stored_kwh):
+        return []
+    if not controlled:
+        return [
+            "Storage is dispatched with perfect foresight, and within the feeder's limits. A real control does less "
+            "well, and one that ignores those limits may break them."
+        ]
+    left_kwh = float(outcome.stored_kwh[23::24].sum(axis=1).max(initial=0)) * (case.states.hour.max() < 24)
+    return [
+        f"The typical day ends with {left_kwh:,.0f} kWh in storage, but starts empty. That energy is paid for on every "
+        'day, and never given back. Set states.period = "year" to carry it over midnight.'
+    ] * (left_kwh > 0.01 * sum(plant.kwh for plant in outcome.plan))
+
+
 def quick_result(case: Case, outcome: Outcome, job: str) -> PlanResult:
     """Return the parts of a result that need no further power flow."""
     findings = _limit_findings(case, outcome)
@@ -256,6 +275,7 @@ def full_result(
     decisive = [f["place"] for name in ("binding", "violations") for f in summary["limits"][name]]
     summary["warnings"] = own_check(case, outcome) + study_warnings(case.original, job, [before, after])
     summary["warnings"] += advice.about_default_rating(network, decisive, "this plan")
+    summary["warnings"] += _about_batteries(case, outcome, controlled)
     if after is None:
         summary["warnings"].append("The case of check.dss, peak load at rated output, has no solution.")
     scripts = {"plan.dss": plan_script(case, plan), "check.dss": check_script(case, plan)}

@@ -54,7 +54,7 @@ def effect(summary: PlanSummary) -> Iterator[str]:
         return
     digits = 1 if max(was, now) >= 10 else 3
     if summary["plan"] or summary.get("upgrades"):
-        change = f" ({now / was - 1:+.1%})" if was > 0 else ""
+        change = f" ({now / was - 1:+z.1%})" if was > 0 else ""
         money = f", and the net present value is {npv:,.0f}" if npv is not None else ""
         yield f"Annual loss goes from {was:,.{digits}f} to {now:,.{digits}f} MWh{change}{money}."
     else:

@@ -47,7 +47,7 @@ def command(*arguments: object) -> Spent:
                 peak = max(peak, sum(each.memory_info().rss for each in (parent, *parent.children(recursive=True))))
             with contextlib.suppress(subprocess.TimeoutExpired):
                 running.wait(0.1)
-    if running.returncode:
+    if running.returncode > ("connect" in arguments):  # 1 is its answer no
         raise RuntimeError(f"{' '.join(line)} ended with status {running.returncode}")
     return Spent(time.perf_counter() - started, peak / 1e6)
 

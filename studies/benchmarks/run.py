@@ -241,6 +241,69 @@ class Bench:
             spent.seconds < 300 and spent.megabytes < 2000 and result.feasible,
         )
 
+    def connect(self) -> Iterator[Row]:
+        for name, pattern, bus, kw, most in (
+            ("123", "IEEE123Master.dss", "66", 1500, 15),
+            ("8500", "8500*/Master.dss", "m1047515", 2500, 180),
+        ):
+            (plan := self._folder / "plan.csv").write_text(f"bus,resource,kw\n{bus},pv,{kw}\n", encoding="utf-8")
+            study = self._year(self._master(pattern), MIX[:1])
+            spent, result = run_command(study, self._folder, "--plan", plan, job="connect")
+            yield Row(
+                f"IEEE {name}, a request to connect that fails, with {len(result.remedies)} remedies over a PV year",
+                f"under {most} s and 2 GB",
+                f"{spent.seconds:.0f} s, {spent.megabytes / 1e3:.2f} GB",
+                spent.seconds < most and spent.megabytes < 2000 and len(result.remedies) > 0,
+            )
+
+    def volt_var(self) -> Iterator[Row]:
+        plain = self._year(self._master("IEEE123Master.dss"), MIX[:1])
+        smart = plain.replace(resource=[{"kind": "pv", "control": "volt-var"}])
+        for job, words in ((dgsim.run, "a PV search"), (dgsim.hosting, "PV hosting over a year")):
+            without, seconds = (median_seconds(lambda each=each, job=job: job(each), 1) for each in (plain, smart))
+            yield Row(
+                f"IEEE 123, {words}, with volt-var",
+                "at most 3 x the time without",
+                f"{seconds / without:.1f} x ({seconds:.1f} against {without:.1f} s)",
+                seconds <= 3 * without,
+            )
+
+    def storage(self) -> Iterator[Row]:
+        hour = np.arange(8760)
+        day = 0.07 + 0.08 * np.exp(-(((hour % 24 - 18.5) / 2.2) ** 2)) - 0.025 * np.exp(-(((hour % 24 - 12) / 3) ** 2))
+        price = (
+            day * (1 + 0.25 * np.cos((hour - 4800) * np.pi / 2190)) * np.random.default_rng(0).lognormal(0, 0.12, 8760)
+        )
+        np.savetxt(self._folder / "price.csv", price, "%.4f", header="price per kWh", comments="")
+        resources = [
+            {"kind": "pv", "unit_kw": 100, "max_kw": 2000, "capex_per_kw": 1000},
+            {"kind": "storage", "unit_kw": 100, "max_kw": 1000, "capex_per_kw": 200, "capex_per_kwh": 80},
+        ]
+        sections = {
+            "load": {"profile": "rts"},
+            "states": {"method": "hourly"},
+            "search": {"sites": 2, "objective": "npv"},
+        }
+        money = {"price": self._folder / "price.csv", "years": 20}
+        study = self._year(self._master("IEEE123Master.dss"), resources, economics=money, **sections)
+        spent, result = run_command(study, self._folder)
+        yield Row(
+            "IEEE 123, PV and storage at two sites, a full hourly year valued over 20 years",
+            "under 2 minutes and 2 GB",
+            f"{spent.seconds:.0f} s, {spent.megabytes / 1e3:.2f} GB",
+            spent.seconds < 120 and spent.megabytes < 2000 and result.plan["resource"].nunique() == 2,
+        )
+
+    def front(self) -> Iterator[Row]:
+        study = self._year(self._master("IEEE123Master.dss"), [{"kind": "pv", "capex_per_kw": 1200}])
+        one, ten = (median_seconds(lambda job=job: job(study), 3) for job in (dgsim.run, dgsim.front))
+        yield Row(
+            "IEEE 123, a front of ten PV plans",
+            "under 3 x one search",
+            f"{ten / one:.1f} x ({ten:.1f} against {one:.1f} s)",
+            ten < 3 * one,
+        )
+
     def scaling(self) -> Iterator[Row]:
         small, large = (synthetic_feeder(self._folder / f"{buses}.dss", buses) for buses in (200, 2000))
         usual = self._year(small, MIX[:2], states={"wind_step_m_s": 0.7, "final": "all"})

@@ -16,6 +16,7 @@ from dgsim.engine.network import ROOT3
 from dgsim.engine.screening import Protection, protection
 from dgsim.engine.survey import some
 from dgsim.errors import InputError, suggest
+from dgsim.inputs.study.resource import INVERTER_FAULT_PU, MACHINE_FAULT_PU
 from dgsim.inputs.study.study import problem
 from dgsim.inputs.tables.profiles import read_ratings
 
@@ -46,7 +47,7 @@ class Faults:
             plants.append(Contributor(plant.site, kva, resource.fault_current_pu, resource.ground_source))
         found = case.solver.ask(fault_levels, plants, True)
         # A one-phase plant can turn another phase's current by a hair, for which it must get no credit.
-        return Levels(*np.maximum(found, self.base))
+        return Levels(np.maximum(found.amps, self.base.amps))
 
     def warnings(self, plan: Plan) -> list[str]:
         """Say if the fault levels mean nothing."""
@@ -61,19 +62,24 @@ class Faults:
         has_own = any(kind in case.network.counts for kind in _GENERATION)
         none = case.solver.ask(fault_levels, (), False) if has_own else self.base
         buses = sorted({self._primary(case.network.bus_index[plant.site.bus]) for plant in plan})
-        total = np.array(levels)[:, buses]
-        given = total - np.array(none)[:, buses]
-        highest = np.nan_to_num(total).argmax(axis=0), np.arange(len(buses))  # the kind of fault that is greater there
-        worst = int(np.nan_to_num(given[highest] / total[highest]).argmax())
-        amps, of_amps, bus = given[highest][worst], total[highest][worst], case.network.buses[buses[worst]].name
+        total, given = levels.amps[:, buses], levels.amps[:, buses] - none.amps[:, buses]
+        # Of the kind of fault that is greater at each bus, the phase that the generation adds most to.
+        greater = np.nan_to_num(levels.by_kind[:, buses]).argmax(axis=0), np.arange(len(buses))
+        shares = np.nan_to_num(given[greater] / total[greater], nan=-np.inf)
+        worst = np.unravel_index(shares.argmax(), shares.shape)
+        amps, of_amps, bus = given[greater][worst], total[greater][worst], case.network.buses[buses[worst[0]]].name
         if not math.isfinite(amps):
             text = f"Bus {bus} has neither three phases nor a ground, so neither kind of fault was solved there."
             return Screen("fault_contribution", NOT_ASSESSED, text, limit=limit, place=bus)
         share = max(float(amps / of_amps), 0.0)
         if share <= limit and (stiff := self._too_stiff(plan)):
             return Screen("fault_contribution", NOT_ASSESSED, f"{stiff} {_SOURCE_REMEDY}", limit=limit, place=bus)
-        kind = "a fault to ground" if highest[0][worst] else "a three-phase fault"
+        kind = "a fault to ground" if greater[0][worst[0]] else "a three-phase fault"
         text = f"Generation would add {amps:,.0f} A to {kind} at bus {bus}, of {of_amps:,.0f} A in all."
+        times = sorted({case.study.resource[plant.resource].fault_current_pu for plant in plan})
+        source = {INVERTER_FAULT_PU: ", as an inverter", MACHINE_FAULT_PU: ", as a synchronous machine"}
+        like = source.get(times[0], "") * (len(times) == 1)
+        text += f" The plan gives {' or '.join(f'{each:g}' for each in times)} times its rated current{like}."
         return Screen("fault_contribution", PASS if share <= limit else REVIEW, text, share, limit, bus)
 
     def interrupting(self, plan: Plan, levels: Levels) -> Screen:

@@ -13,7 +13,7 @@ from dgsim.assess.constraints.bounds import REVERSE_KW, TOLERANCE
 from dgsim.assess.constraints.finding import Finding
 from dgsim.assess.plan import Plan, batch_of, batteries, offered_kw
 from dgsim.assess.solver import Outcome
-from dgsim.engine.figures import SOURCE_KW
+from dgsim.engine.figures import LOADING, SOURCE_KW
 from dgsim.engine.network import ROOT3
 from dgsim.engine.screening import Swings, swings
 from dgsim.states.reduction import corners
@@ -25,11 +25,17 @@ _NEAR_FULL = 0.9  # of the plan's highest output: only such states can have the 
 _SWING_EFFORT = 1_500_000  # buys states beyond the corners
 
 
-def hard_screens(case: Case, outcome: Outcome) -> list[Screen]:
-    """Return those screens, and one more for each other limit of the study that the plan breaks."""
+def hard_screens(case: Case, outcome: Outcome, trip: tuple[Ints, Swings]) -> list[Screen]:
+    """Return those screens, and one more for each other limit of the study that the plan breaks.
+
+    `trip` is from `swing_as_solved`.
+    """
     broken = case.violations(outcome)
     screens = [_feeder_limit(case, outcome, name, broken) for name in _KEYS]
-    screens += [_voltage_change(case, outcome), _reverse_flow(case, outcome, broken)]
+    screens += [_voltage_change(case, outcome, *trip), _reverse_flow(case, outcome, broken)]
+    if any(each.limit == "convergence" for each in broken):
+        text = "OpenDSS has no solution with the plan in some states, so this cannot be known."
+        screens = [Screen(each.screen, NOT_ASSESSED, text) if each.result != FAIL else each for each in screens]
     covered = {key for keys in _KEYS.values() for key in keys} | {"max_reverse_hours"}
     return screens + [_found(each.limit, FAIL, each) for each in broken if each.limit not in covered]
 
@@ -48,10 +54,55 @@ def _feeder_limit(case: Case, outcome: Outcome, name: str, broken: list[Finding]
     for among in (rules.binding(solved, within_pu=1), rules.ranked(worst, worst.excess > -1e3)):
         for found in rules.findings(worst, among, case.when(outcome.plan)):
             if found.limit in _KEYS[name]:
-                return _found(name, PASS, found, "at the nearest, ")
+                screen = _found(name, PASS, found, "where the plan comes nearest to a limit, ")
+                highest = float(np.nanmax(solved.figures[:, LOADING], initial=0))
+                more = f" The feeder's highest loading is {highest:.1%}, elsewhere or in another state."
+                return screen._replace(text=screen.text + more * (name == "loading" and highest > found.value + 0.01))
     if name == "loading" and not len(case.network.rated):
         return Screen(name, NOT_ASSESSED, "No line or transformer has a rating. Give each its normamps.")
     return Screen(name, PASS, "The plan moves no place towards its limit.")
+
+
+def without_control(case: Case, plan: Plan, screens: list[Screen]) -> list[Screen]:
+    """Call for a review of each screen that passes as batteries are dispatched, but not at their full power."""
+    stores, rules = batteries(plan), case.constraints
+    if not stores.any():
+        return screens
+    states = np.union1d(case.selection.corners, case.base.sweep.outside.state[rules.broken(case.base.sweep)][:8])
+    states = states[case.base.sweep.solved[states]]
+    table, start, found = case.states.take(states), case.start(states), dict[str, str]()
+    for sign, way in ((1, "Discharging"), (-1, "Charging")):
+        kw = np.where(stores, [sign * plant.kw for plant in plan], offered_kw(plan, case.devices, table))
+        for place, plant in enumerate(plan):
+            if plant.kwh:
+                device, others = (
+                    case.devices[plant.resource],
+                    kw @ [p is not plant and p.site.bus == plant.site.bus for p in plan],
+                )
+                least, most = (
+                    np.minimum(-device.import_limit_kw - others, 0),
+                    np.maximum(device.limit_kw(table.hour) - others, 0),
+                )
+                kw[:, place] = np.clip(kw[:, place], least, most)
+        solved = case.solver.solve_at(plan, rules.bounds, states, kw, start)
+        for each in rules.findings(
+            rules.decisive(solved), rules.broken(solved), lambda row: case.when(plan)(int(states[row]))
+        ):
+            words = breach_words({**each.as_record(), "hours": None})
+            found |= {name: f"{way} at full power, {words}." for name, keys in _KEYS.items() if each.limit in keys}
+        trip = swing(case, plan, states, start, kw=kw)
+        change = trip.change_pu[row := worst_trip(case, trip)]
+        if change > change_limits_pu(case)[trip.point[row]]:
+            found["voltage_change"] = f"{way} at full power, a trip moves the voltage by {change:.1%}."
+    condition = (
+        "It passes only as it is dispatched, so a control that keeps this limit must be a condition of connecting."
+    )
+    return [
+        each._replace(result=REVIEW, text=f"{found[each.screen]} {condition}")
+        if each.result == PASS and each.screen in found
+        else each
+        for each in screens
+    ]
 
 
 def change_limits_pu(case: Case) -> Floats:
@@ -91,14 +142,18 @@ def swing_as_solved(case: Case, outcome: Outcome, left: float = 0.0) -> tuple[In
     return states, swing(case, outcome.plan, states, start, left, kw)
 
 
-def _voltage_change(case: Case, outcome: Outcome) -> Screen:
-    states, found = swing_as_solved(case, outcome)
+def worst_trip(case: Case, found: Swings) -> int:
+    """Return which of some trips comes nearest to its limit, or goes furthest past it."""
+    return int(np.nan_to_num(found.change_pu / change_limits_pu(case)[found.point]).argmax())
+
+
+def _voltage_change(case: Case, outcome: Outcome, states: Ints, found: Swings) -> Screen:
     if not outcome.power.real.any():
         return Screen("voltage_change", PASS, "The plan gives nothing in any state.")
     if not len(states) or np.isnan(found.change_pu).any():
         return Screen("voltage_change", FAIL, "OpenDSS has no solution with the plan at full output, or once it trips.")
     limits = change_limits_pu(case)[found.point]
-    row = int((found.change_pu / limits).argmax())
+    row = worst_trip(case, found)
     change, limit, place = float(found.change_pu[row]), float(limits[row]), case.network.point_name(found.point[row])
     digits = digits_to_tell(100 * change, 100 * limit, 1)
     text = (

@@ -46,7 +46,8 @@ def remedies_for(asked: Request, with_each: Sequence[Case]) -> tuple[list[Remedy
         "volt-var-watt": _curves("volt-var-watt"),
     }
     cuts: dict[str, Change] = {"smaller": smaller, "export_schedule": scheduled}
-    changes = {"smaller": smaller, **settings, **cuts, "storage": with_storage}
+    changes = {"smaller": smaller, **settings, **cuts}
+    changes |= {"storage": with_storage} if any(device.stores for device in asked.case.devices) else {}
     found = [remedy for name, change in changes.items() if (remedy := _tried((name,), change, asked))]
     built = [remedy for case in with_each if (remedy := _tried((case.upgrades[0].name,), _on(case), asked))]
     found += built
@@ -115,7 +116,11 @@ def _on(case: Case) -> Change:
 
 def _with_keys(asked: Request, **keys: Any) -> Request | None:
     study, used = asked.case.study, {plant.resource for plant in asked.plan if not plant.kwh}
-    resources = [each.model_copy(update=keys) if i in used else each for i, each in enumerate(study.resource)]
+    resources = list(study.resource)
+    for number in used:
+        old, resources[number] = resources[number], resources[number].model_copy(update=keys)
+        if resources[number].fault_current_pu != old.fault_current_pu:  # a setting makes no inverter of a machine
+            resources[number] = resources[number].model_copy(update={"fault_pu": old.fault_current_pu})
     if [each.model_dump() for each in resources] == [each.model_dump() for each in study.resource]:
         return None
     return replace(asked, case=asked.case.variant(resource=resources))

@@ -7,16 +7,17 @@ from functools import cached_property
 
 import numpy as np
 
-from dgsim.arrays import Floats
+from dgsim.arrays import Floats, Ints
 from dgsim.assess.case import Case
 from dgsim.assess.connection.faults import Faults
-from dgsim.assess.connection.limits import hard_screens
+from dgsim.assess.connection.limits import hard_screens, swing_as_solved, without_control, worst_trip
 from dgsim.assess.connection.regulators import regulator_screens
 from dgsim.assess.connection.screen import FAIL, Screen
 from dgsim.assess.connection.sections import Sections
 from dgsim.assess.plan import Plan, offered_kw
 from dgsim.assess.solver import Outcome
 from dgsim.engine.faults import Levels
+from dgsim.engine.screening import Swings
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +39,18 @@ class Request:
         return self.faults.with_plan(self.case, self.plan)
 
     @cached_property
+    def _trip(self) -> tuple[Ints, Swings]:
+        return swing_as_solved(self.case, self.outcome)
+
+    @property
+    def trip_change_pu(self) -> Floats | float:
+        """How far the voltage at each point moves in the worst trip."""
+        states, found = self._trip
+        return np.asarray(found.at_points[worst_trip(self.case, found)]) if len(states) else np.nan
+
+    @cached_property
     def _hard(self) -> list[Screen]:
-        return hard_screens(self.case, self.outcome)
+        return hard_screens(self.case, self.outcome, self._trip)
 
     @cached_property
     def failures(self) -> list[Screen]:
@@ -52,7 +63,7 @@ class Request:
         """Every screen, and then any other limit of the study that it breaks."""
         sections, plan = Sections(self.case, self.faults.devices), self.plan
         return [
-            *self._hard[:4],
+            *without_control(self.case, plan, self._hard[:4]),
             sections.peak_load_share(plan),
             sections.minimum_load(plan),
             self.faults.contribution(plan, self.levels),

@@ -6,6 +6,7 @@ import math
 from typing import NamedTuple
 
 PASS, FAIL, REVIEW, NOT_ASSESSED = "pass", "fail", "review", "not assessed"
+HARD = ("voltage", "loading", "voltage_change")  # these are reviewed only if they rest on a battery's dispatch
 
 
 class Screen(NamedTuple):

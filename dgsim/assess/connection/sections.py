@@ -101,8 +101,12 @@ class Sections:
     ) -> Iterator[tuple[float, int, float, float]]:
         """Yield, for each part of the feeder, generation over load, its first bus, and the two in kW."""
         generation = self._existing_kw.copy()
+        added, most = np.zeros(len(generation)), np.full(len(generation), np.inf)
         for plant, bus in zip(plan, self._buses(plan), strict=True):
-            generation[bus] += min(plant.kw, max(self._case.devices[plant.resource].export_limit_kw, default=plant.kw))
+            limit = max(self._case.devices[plant.resource].export_limit_kw, default=np.inf)
+            added[bus] += plant.kw if plant.kwh else min(plant.kw, limit)
+            most[bus] = min(most[bus], limit if plant.kwh else np.inf)  # a battery's limit holds for its whole bus
+        generation += np.minimum(added, most)
         for head, buses in parts.items():
             kw, against = float(generation[buses].sum()), float(extreme(load[:, buses].sum(axis=1)))
             yield kw / against if against > 0 else np.inf, head, kw, against

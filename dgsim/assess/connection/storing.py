@@ -14,6 +14,7 @@ from dgsim.assess.case import Case
 from dgsim.assess.connection.cutting import excess_by_state, trip_share
 from dgsim.assess.connection.request import Request
 from dgsim.assess.constraints.caps import broken_caps
+from dgsim.assess.hosting.site import allowed_size
 from dgsim.assess.operation import days
 from dgsim.assess.plan import Plant, investment
 from dgsim.assess.sizes import largest_kw, size_grid
@@ -32,7 +33,8 @@ def with_storage(asked: Request) -> Request | None:
     sites: dict[Connection, float] = {}
     for plant in asked.plan:
         sites[plant.site] = sites.get(plant.site, 0) + plant.kw
-    case = _limited(asked, sites)
+    limit_kw = max(sites.values()) * trip_share(asked)
+    case = _limited(asked.case, limit_kw)
     every, failed = np.arange(len(case.states)), asked
     reach: dict[int, int] = dict.fromkeys(days.extreme_days(case), 1)
 
@@ -76,21 +78,22 @@ def with_storage(asked: Request) -> Request | None:
         )
         if not (failed := built(best, found[best])).failures:
             break
+        if (first := failed.failures[0]).screen == "voltage_change" and first.value > first.limit:
+            limit_kw *= first.limit / first.value / (1 + _RESOLUTION)  # a battery runs at other loads than the plant
+            case = _limited(asked.case, limit_kw)
+            continue
         least[best] = min(found[best] * (1 + _RESOLUTION * 2**attempt), _MOST_SHARE)
     return failed
 
 
-def _limited(asked: Request, sites: dict[Connection, float]) -> Case:
-    """Return the case in which a battery holds its bus to what the change of voltage on a trip allows."""
-    case = asked.case
-    largest = max(sites.values())
-    limit = math.floor(100 * largest * trip_share(asked)) / 100
-    resources = [
-        each.model_copy(update={"export_limit_kw": tuple(min(kw, limit) for kw in each.export_limit_kw or (limit,))})
-        if each.durations_h
-        else each
-        for each in case.study.resource
-    ]
+def _limited(case: Case, limit_kw: float) -> Case:
+    """Return the case in which a battery holds its bus, either way, to what a trip's change of voltage allows."""
+    limit, resources = allowed_size(None, limit_kw), list(case.study.resource)
+    for number, device in enumerate(case.devices):
+        if device.stores:
+            exports = tuple(min(kw, limit) for kw in device.export_limit_kw or (limit,))
+            keys = {"export_limit_kw": exports, "import_limit_kw": min(device.import_limit_kw, limit)}
+            resources[number] = resources[number].model_copy(update=keys)
     return case.variant(resource=resources)
 
 

@@ -96,14 +96,14 @@ class _Turns:
         return np.where(np.abs(net) > _IDLE * self._sizes, np.clip(net, -self._sizes, self._sizes), 0.0)
 
     def _export_cuts(self) -> Cuts:
-        """A battery's export limit holds for all that the plan has at its bus."""
+        """A battery's limits on export and import hold for all that the plan has at its bus."""
         stretch, hours = self._duty.stretch, np.arange(len(self._margin))
         buses = np.array([stretch.hookups[machine.hookup].site.bus for machine in stretch.machines])
         parts = [Cuts(hours[:0], np.zeros((0, len(self._own))), np.zeros(0))]
         for place, battery in zip(self._own, self._batteries, strict=True):
-            if battery.device.export_limit_kw:
-                beside = buses == buses[place]
-                room = battery.device.limit_kw(hours) - stretch.available_kw @ beside
+            for sign, limit_kw in battery.device.site_limits(hours):
+                beside = sign * (buses == buses[place])
+                room = limit_kw - stretch.available_kw @ beside
                 parts.append(Cuts(hours, np.tile(PU_PER_KW * beside[self._own], (len(hours), 1)), PU_PER_KW * room))
         return Cuts.joined(*parts)
 

@@ -22,7 +22,7 @@ _KIND_KEYS = {
     "pv": ("module", "pv_model", "tilt_deg", "azimuth_deg", "dc_ac_ratio", "degradation"),
     "wind": ("turbine", "hub_height_m", "shear"),
     "firm": ("dispatch", "fuel_per_kwh"),
-    "storage": ("duration_h", "round_trip", "capex_per_kwh"),
+    "storage": ("duration_h", "round_trip", "capex_per_kwh", "import_limit_kw"),
 }
 _GENERATION_KEYS = ("power_factor", "control", "kva_per_kw", "efficiency", "switching", "profile", "share")
 
@@ -83,6 +83,9 @@ class Resource(Section):
         default=(),
         description="The most kW that each plant may deliver: one value, or 24 for the hours of the day from midnight. "
         "For storage it holds for all that the plan has at the battery's bus.",
+    )
+    import_limit_kw: NonNegative | None = Field(
+        default=None, description="For storage, the most kW that the plan may draw at the battery's bus."
     )
     fault_pu: Annotated[Number, Field(ge=0.1, le=20)] | None = Field(
         default=None,

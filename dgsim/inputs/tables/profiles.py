@@ -65,6 +65,14 @@ def read_plan(path: Path) -> list[PlanRow]:
     return [PlanRow(*row) for row in zip(*columns, strict=True)]
 
 
+def settings_in_plan(path: Path) -> list[str]:
+    """Return the headers of a plan table that look like a plant's settings, which only a study can give."""
+    headers = read_table(path, lambda row: _names(row, _BUS), "bus").headers
+    return [
+        each for each in headers if bare(each) in ("pf", "power factor", "kvar", "kva", "control", "export limit kw")
+    ]
+
+
 def _is_kw(header: str) -> bool:
     other_unit = re.search(r"\b(mw|w|[km]va|[km]wh)\b", words(header))
     return not other_unit and (words(header) in _KW or bare(header) in _KW)

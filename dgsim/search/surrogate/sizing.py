@@ -140,9 +140,9 @@ class Sizing:
             cells.append(
                 Cell(int(probe[first]), 1.0 * same[first], durations * same[first], math.sqrt(device.round_trip))
             )
-            if device.export_limit_kw:
+            for sign, limit_kw in device.site_limits(self._table.hour):
                 beside = np.tile(np.isin(np.arange(len(probes)), probe[bus_of == bus_of[first]]), (len(hours), 1))
-                cuts.append(Cuts(hours, np.where(beside, PU_PER_KW, 0), PU_PER_KW * device.limit_kw(self._table.hour)))
+                cuts.append(Cuts(hours, np.where(beside, sign * PU_PER_KW, 0), PU_PER_KW * limit_kw))
         joined = Cuts.joined(*cuts)
         high = joined.high - 3 * INSIDE_PU - self.margin_pu
         response = replace(
