@@ -52,7 +52,9 @@ def random_study(folder, seed):
 
 
 # With the last four, the best plan passes only where the surrogate says that it cannot.
-@pytest.mark.parametrize("seed", [*range(8), 57, 86, 89, 94])
+@pytest.mark.parametrize(
+    "seed", [0, 1, 3, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (2, 4, 5, 6, 7, 57, 86, 89, 94))]
+)
 def test_exhaustive_is_within_a_twentieth_of_a_percent_of_brute_force(tmp_path, seed):
     study, free = random_study(tmp_path, seed)
     reference = dgsim.run(study.replace(search={"method": "brute-force"}))

@@ -242,6 +242,7 @@ def test_suburban_settles_within_its_limits_at_any_load(load):
         assert 0.95 < min(dss.Circuit.AllBusMagPu()) < max(dss.Circuit.AllBusMagPu()) < 1.05, level
 
 
+@pytest.mark.slow
 def test_suburbans_controls_move_and_hold_its_limits_through_a_year(load):
     dss = load("suburban")
     at, volts = [], []

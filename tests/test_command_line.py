@@ -25,7 +25,7 @@ def study(tmp_path):
 
 def test_the_demo_builds_all_three_resources(command, tmp_path):
     done = command("demo", "--out", "here")
-    assert done.returncode == 0 and "Limits that bind" in done.stdout
+    assert done.returncode == 0 and "Limits that leave no room for more" in done.stdout
     result = dgsim.load_result(tmp_path / "here")
     assert set(result.plan["resource"]) == {"wind", "pv", "biomass"} and len(result.states) > 4000
     assert "could not be made" not in (tmp_path / "here" / "report.html").read_text(encoding="utf-8")

@@ -61,6 +61,7 @@ def test_taps_capacitors_and_storage_carry_over_as_in_opendss(tmp_path):
 
 
 @needs_data("feeders/ieee/123Bus")
+@pytest.mark.slow
 def test_a_year_on_ieee_123_matches_opendss_yearly_mode():
     master = DATA / "feeders" / "ieee" / "123Bus" / "IEEE123Master.dss"
     year = np.concatenate([rts_year(), rts_year()[-24:]])
@@ -224,6 +225,7 @@ def test_any_objective_agrees_with_brute_force_under_hours_of_reverse_flow(tmp_p
 
 
 @pytest.mark.parametrize("limits", [{"max_reverse_hours": 3}, {"vmax_pu": 1.001}, {"max_loading": 0.5}])
+@pytest.mark.slow
 def test_a_plant_that_pays_grows_to_its_hosting_capacity(tmp_path, limits):
     search = {"objective": "npv", "candidates": ["n3"]}
     study = wind_study(tmp_path, toy(tmp_path), "none", limits=limits, search=search)

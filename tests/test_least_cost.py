@@ -127,6 +127,7 @@ def test_many_upgrades_are_combined_by_what_each_relieves(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_when_nothing_cures_it_the_answer_says_what_remains(tmp_path):
     master = toy(tmp_path, "Line.l3.normamps=45\nLine.spur.normamps=20")
     result = dgsim.run(study_of(tmp_path, master, upgrade=[RERATE | {"cost": 100}], search={"candidates": ["n3"]}))

@@ -39,7 +39,7 @@ def test_check_describes_the_model(tmp_path, reference):
     found = dgsim.check(toy(tmp_path))
     assert same(found, reference)
     assert (found["buses"], found["nodes"], found["load_kw"], found["candidates"]) == (5, 13, 2350, 3)
-    assert len(found["warnings"]) == 1 and warned(found, "vmin_pu", "bus n3, phase C")
+    assert len(found["warnings"]) == 1 and warned(found, "below 0.95 pu", "bus n3, phase C")
 
 
 def test_missing_voltage_bases_are_derived(tmp_path, reference):
@@ -133,7 +133,7 @@ def test_check_reports_hunting_and_broken_limits(tmp_path):
     hunting += "New CapControl.c capacitor=c element=Line.l3 terminal=2 type=voltage ptratio=52.92 on=116 off=117"
     found = dgsim.check(toy(tmp_path, hunting))
     assert found["loss_kw"] is None and warned(found, "hunt", "100%")
-    assert warned(dgsim.check(toy(tmp_path, "Set loadmult=2.6")), "vmin_pu", "already broken")
+    assert warned(dgsim.check(toy(tmp_path, "Set loadmult=2.6")), "already below 0.95 pu")
 
 
 def test_a_run_script_in_a_read_only_folder_is_never_written_to(tmp_path, reference, command):

@@ -153,7 +153,7 @@ def test_an_objective_and_a_limit_from_outside_are_shown_sensibly(searched, caps
     summary["limits"]["binding"] = [unbalance]
     page = render(replace(searched, summary=summary))
     assert "could not be made" not in page
-    assert all(words in page for words in ("for objective carbon", "Higher objective", "12.345", ">0.0198<"))
+    assert all(words in page for words in (", for carbon", "Higher objective", "12.345", ">0.0198<"))
     summaries.show_plan(replace(searched, summary=summary))
     assert "unbalance at n3 reaches 0.0198, where 0.02 is allowed" in capsys.readouterr().out
 

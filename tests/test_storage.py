@@ -265,3 +265,32 @@ def test_bad_storage_is_refused_with_its_key(keys, sections, words):
 def test_a_plan_must_say_which_duration_it_has(tmp_path):
     with pytest.raises(dgsim.InputError, match="column headed kwh"):
         dgsim.evaluate(hourly("ieee33", {"kind": "storage", "duration_h": [2, 4]}), [("18", "storage", 100)])
+
+
+def test_a_battery_runs_beside_switched_turbines(tmp_path):
+    wind = {
+        "kind": "wind",
+        "profile": column(tmp_path, "wind", [1] * 12 + [0.3] * 12),
+        "unit_kw": 500,
+        "switching": "unit",
+    }
+    study = trading(
+        tmp_path, toy(tmp_path, "Line.l3.normamps=80"), DAY, wind, {"kind": "storage"}, limits={"vmin_pu": 0.9}
+    )
+    alone, both = (
+        dgsim.evaluate(study, [("n3", "wind", 3000), *more]) for more in ([], [("n3", "storage", 600, 7200)])
+    )
+    assert alone.feasible and both.feasible and both.with_plan["curtailed_mwh"] < 0.6 * alone.with_plan["curtailed_mwh"]
+    check_charge(both)
+
+
+def test_a_stopped_search_for_storage_resumes_to_the_same_plan(tmp_path):
+    def stop(stage, *_):
+        if stage == "Collecting the result":
+            raise KeyboardInterrupt
+
+    study = generated_study(tmp_path, 1, "npv")
+    with pytest.raises(KeyboardInterrupt):
+        dgsim.run(study, out=tmp_path / "out", progress=stop)
+    resumed, whole = dgsim.run(study, out=tmp_path / "out", resume=True), dgsim.run(study, workers=1)
+    assert resumed.plan.equals(whole.plan) and resumed.economics["npv"] == pytest.approx(whole.economics["npv"])

@@ -100,6 +100,7 @@ def test_urban404_grows_to_shawons_demand_and_takes_his_shares():
 
 @pytest.mark.parametrize("model", ["constant", "industrial", "residential", "commercial", "mixed"])
 @pytest.mark.parametrize(("feeder", "bus"), [("ieee33", "6"), ("ieee69", "61")])
+@pytest.mark.slow
 def test_hungs_method_and_plan_against_the_exhaustive_search(monkeypatch, feeder, bus, model):
     hung = script("hung")
     whole = hung.study_of
@@ -138,6 +139,7 @@ def test_peak_loss_under_hungs_exponents(feeder, losses_kw):
 
 
 @pytest.mark.parametrize(("switching", "among"), [("farm", ["11", "24", "31"]), ("unit", ["11", "24", "30"])])
+@pytest.mark.slow
 def test_meenas_plans_against_ours(switching, among):
     # To keep this short, five years span the loads of twenty and bear a quarter of the investment, and
     # there are three candidates. run.py compares the plans in full.

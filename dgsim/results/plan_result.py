@@ -210,7 +210,7 @@ def _about_batteries(case: Case, outcome: Outcome, controlled: bool) -> list[str
     return [
         f"The typical day ends with {left_kwh:,.0f} kWh in storage, but starts empty. That energy is paid for on every "
         'day, and never given back. Set states.period = "year" to carry it over midnight.'
-    ] * (left_kwh > 0.01 * sum(plant.kwh for plant in outcome.plan))
+    ] * bool(left_kwh > 0.01 * sum(plant.kwh for plant in outcome.plan))
 
 
 def quick_result(case: Case, outcome: Outcome, job: str) -> PlanResult:

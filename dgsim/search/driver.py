@@ -104,9 +104,10 @@ def search(
     ):
         with clock.lifted():
             bound = Exhaustive(method.evaluator, whole.space).linearise(winner.plan).program.bound()
-    if winner is not None and space.at_its_edge(winner.plan):
+    edge = problem.options.likely_peak_loads if needs_programme(space) else problem.options.most_peak_loads
+    if winner is not None and space.at_its_edge(winner.plan, edge):
         warnings.append(
-            f"A size is {problem.options.most_peak_loads:g} times the peak load, where the search stops, as no limit "
+            f"A size is {edge:g} times the peak load, where the search stops, as no limit "
             "bounds it. Set the resource's max_kw, or give the lines their ratings."
         )
     return Found(

@@ -157,6 +157,7 @@ class Options:
     spread_buses: int = 10  # that are tried first, as far apart as can be
     neighbours: tuple[int, ...] = (1, 2, 3, 5, 8, 13)  # by their rank in nearness: tried around the best of those
     branch_solves: int = 40  # for finding whole sizes at given buses
+    branched_sizes: int = 4  # once those are spent, more sizes than this are rounded together
     export_states: int = 300  # that guide a search with an export price
     days_added: int = 2  # after a failed sweep
     storage_overhead: int = 60_000  # the effort of dispatching a plan, beyond its hours

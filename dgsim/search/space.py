@@ -203,9 +203,14 @@ class Space:
         """Return a plan with every size times a factor, as near as sizes allow."""
         return self.plan(np.arange(self.size), np.minimum(self.vector(plan) * factor, self.upper))
 
-    def at_its_edge(self, plan: Plan) -> bool:
-        """Say whether a size has run to the end of the range that stands in for no limit."""
-        return any(plant.kw > self.options.at_the_edge * self.options.most_peak_loads * self.scale_kw for plant in plan)
+    def at_its_edge(self, plan: Plan, peak_loads: float) -> bool:
+        """Say whether a size has run to the end of a range that stands in for no limit."""
+        plan = tuple(
+            plant
+            for plant in plan
+            if largest_kw(self.case, plant.resource) > self.options.most_peak_loads * self.scale_kw
+        )
+        return any(plant.kw > self.options.at_the_edge * peak_loads * self.scale_kw for plant in plan)
 
     def below(self, variable: int, kw: float) -> float:
         """Return the largest size that is not above `kw`; negative if there is none."""

@@ -22,7 +22,8 @@ DISCHARGE, CHARGE, STORED = range(3)
 _PENALTY, _LEAST_PENALTY = 2000.0, 0.05  # times the dearest kW, for a kW past a limit; and that share for a weak limit
 _WEAR = 2e-6  # of the dearest hour, for each kWh through a battery, so that it is never cycled for nothing
 _HELD_PU = 2e-7  # a cut that is passed by less holds
-_LAZY_ROUNDS = 8
+_LAZY_ROUNDS, _FEW_CUTS = 8, 1000  # cuts join as they are passed: if more than a few, the worst of each state
+_DENSE = 12  # entries for each variable
 _NOISE = 1e-6  # of a battery's kW
 _MOST_SWITCHES, _MOST_NODES = 1000, 300  # for choosing exactly in which hours a battery charges
 
@@ -132,7 +133,7 @@ class Programme:
             missed = np.where(self._used | ~self._movable, -np.inf, excess - allowed[cuts.state] - _HELD_PU)
             if not (missed > 0).any():
                 break
-            self._used |= _highest_in_each(cuts.state, missed) & (missed > 0)
+            self._used |= (missed > 0) & (_highest_in_each(cuts.state, missed) | ((missed > 0).sum() <= _FEW_CUTS))
         return solved
 
     def solve_exclusive(self, sizes: Floats, flows: tuple[Floats, Floats]) -> Solved | None:
@@ -295,7 +296,9 @@ def _minimise(
         return x
     balances = int(live[: equal.shape[0]].sum())
     settings = clarabel.DefaultSettings()
-    settings.verbose, settings.direct_solve_method = False, "qdldl"  # one thread, so the same answer anywhere
+    settings.verbose, settings.max_threads = False, 1  # so that the answer is the same on any machine
+    # Many sites fill the factors in, and then the supernodal solver is several times the faster.
+    settings.direct_solve_method = "faer" if curved.nnz + within.nnz > _DENSE * len(linear) else "qdldl"
     cones = [clarabel.ZeroConeT(balances), clarabel.NonnegativeConeT(int(live.sum()) - balances)]
     square = sp.triu(curved[free][:, free], format="csc")
     solver = clarabel.DefaultSolver(

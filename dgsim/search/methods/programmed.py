@@ -43,6 +43,8 @@ class Programmed(Method):
         if self.space.discrete.all():
             self._solve_outside(model, sets)
         left_out = "there were too many sets of sites to try them all, so sites were added and swapped one at a time"
+        if len(self.space.buses_of(self._leader())) >= options.sizing_buses:
+            left_out += ", up to a limit on their number"
         self.coverage = Coverage(
             left_out * (not every or model.space is not self.space), self._bound(model, every), self._leader()
         )

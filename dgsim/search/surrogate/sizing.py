@@ -192,7 +192,7 @@ class Sizing:
         while heap and not (yielded and self.solves >= stop):
             node = heapq.heappop(heap)
             variables = self.space.variables(node.buses)
-            sizes, branches = self._branches(node, variables.tolist())
+            sizes, branches = self._branches(node, variables.tolist(), hurried=self.solves >= stop)
             if sizes is not None:
                 yield node, self.space.plan(variables, sizes)
                 yielded = True
@@ -203,8 +203,13 @@ class Sizing:
                 for child in children:
                     heapq.heappush(heap, child)
 
-    def _branches(self, node: Sized, variables: list[int]) -> tuple[Floats | None, list[tuple[Floats, Floats]]]:
-        """Return a node's sizes if they may be built, and bounds that between them hold all its other plans."""
+    def _branches(
+        self, node: Sized, variables: list[int], hurried: bool
+    ) -> tuple[Floats | None, list[tuple[Floats, Floats]]]:
+        """Return a node's sizes if they may be built, and bounds that between them hold all its other plans.
+
+        If `hurried`, many sizes that are not whole are all rounded at once, which loses some of those plans.
+        """
         space, near = self.space, _ON_GRID * self.space.scale_kw
         sizes, least, most = map(np.array, (node.sizes, node.least, node.most))
         sizes[sizes < near] = 0
@@ -215,6 +220,12 @@ class Sizing:
         whole = [i for i in place.tolist() if space.discrete[variables[i]]]
         below = {i: space.below(variables[i], sizes[i] + near) for i in whole}
         if off := [i for i in whole if sizes[i] - below[i] > near]:
+            if hurried and len(off) > space.options.branched_sizes:
+                down, up, loose = sizes.copy(), sizes.copy(), ~np.isin(place, off)
+                down[off], up[off] = [below[i] for i in off], [space.above(variables[i], sizes[i]) for i in off]
+                return None, [
+                    (np.where(loose, least, kw), np.where(loose, most, np.minimum(kw, most))) for kw in (down, up)
+                ]
             i = max(off, key=lambda i: min(sizes[i] - below[i], space.above(variables[i], sizes[i]) - sizes[i]))
             above = space.above(variables[i], sizes[i])
             return None, [(least, np.where(place == i, below[i], most)), (np.where(place == i, above, least), most)]
@@ -235,6 +246,12 @@ class Sizing:
         count, sizes = len(space.buses), range(1, space.most_buses + 1)
         if every := sum(math.comb(count, n) * self.effort(n) for n in sizes) <= options.sets_effort:
             sets = [buses for n in sizes for buses in itertools.combinations(range(count), n)]
+        elif (
+            space.most_buses == count
+            and not space.case.objective.only_costs
+            and 8 * self.effort(count) < options.sets_effort
+        ):
+            every, sets = True, [tuple(range(count))]  # for least cost, that would share one plant among equal buses
         else:
             self._add_and_swap(start)
             sets = [buses for buses, margin in self._best if margin == self.margin_pu]
