@@ -209,6 +209,17 @@ def digits_to_tell(value: float, bound: float, least: int) -> int:
     )
 
 
+def mwh_style(*mwh: float | None) -> str:
+    """Return the format for some energies that are read together, with more decimals on a small network."""
+    return ",.3f" if 0 < max(abs(each or 0) for each in mwh) < 10 else ",.1f"
+
+
+def loss_change_words(was: float, now: float) -> str:
+    """Write "from 682.2 to 326.4 MWh (-52.2%)". A share too small to show is left out."""
+    style, share = mwh_style(was, now), now / was - 1 if was > 0 else 0
+    return f"from {was:{style}} to {now:{style}} MWh" + f" ({share:+.1%})" * (abs(share) >= 0.0005)
+
+
 def kw_words(kw: float) -> str:
     """Write a size in kW, with decimals only if it is small."""
     return f"{kw:,.0f}" if kw >= 50 else f"{round(kw, 2):g}"

@@ -222,7 +222,7 @@ def test_doubts_come_before_the_first_section(searched):
     )
     assert all(page.texts.index(title) < page.texts.index("The plan") for title in titles)
     assert "time ran out" in page.text and "3.1\N{NO-BREAK SPACE}%" in page.text
-    assert ["Overvoltage", "Bus 18, phase B", "1.0520 pu", "1.0500 pu", "load 0.500"] in page.rows
+    assert ["High voltage", "Bus 18, phase B", "1.0520 pu", "1.0500 pu", "load 0.500"] in page.rows
     assert "loss" not in page.names
 
 

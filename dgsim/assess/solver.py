@@ -30,8 +30,9 @@ from dgsim.states.table import States
 
 if TYPE_CHECKING:
     from dgsim.assess.constraints.reverse import ReverseHours
-    from dgsim.assess.operation.control import Controller, OwnLog
+    from dgsim.assess.operation.control import Controller
     from dgsim.assess.operation.response import Aim
+    from dgsim.assess.operation.running import OwnLog
 
 T = TypeVar("T")
 

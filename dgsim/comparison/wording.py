@@ -9,6 +9,7 @@ from dgsim.engine.snapshot import Snapshot
 from dgsim.engine.survey import some
 from dgsim.inputs.dss.script import STUDY_COMMANDS
 from dgsim.schema import VoltageGaps
+from dgsim.words import counted, listed
 
 
 def without_study(message: str) -> str:
@@ -69,10 +70,9 @@ def answer(figures: VoltageGaps, found: Matching, differing: list[str]) -> str:
     )
     largest = f"{figures['max_error_pu']:.5f} pu at bus {figures['worst_bus']}, phase {figures['worst_phase']}"
     rest = []
-    if found.unmatched or found.unmatched_model:
-        rest.append(
-            f"{len(found.unmatched):,} in the table and {len(found.unmatched_model):,} in the model matched nothing"
-        )
+    alone = {"table": found.unmatched, "model": found.unmatched_model}
+    if parts := [f"{counted(len(each), 'voltage')} of the {side}" for side, each in alone.items() if each]:
+        rest.append(f"{listed(parts)} matched nothing")
     if dead := len(found.dead_in_table) + len(found.dead_in_model):
         rest.append(f"{dead:,} are energised in one tool only")
     if differing:

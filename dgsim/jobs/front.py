@@ -18,6 +18,7 @@ from dgsim.results.plan_result import economics_of, peak_solution, study_warning
 from dgsim.results.plan_tables import plan_table
 from dgsim.results.result import TableResult
 from dgsim.search.front import front_of
+from dgsim.words import loss_change_words, mwh_style
 
 _MOST_PLANS = 100
 _ENOUGH = 0.9  # of the greatest saving: past this, more money buys little
@@ -102,15 +103,17 @@ def _answer(table: pd.DataFrame, base: float, knee: int | None) -> str:
     if not table["investment"].any():
         return "No plan lowers the loss. dgsim run says what stands in the way."
     (cost, loss), (most, least) = (table.iloc[row, :2] for row in (knee, -1))
-    text = f"An investment of {cost:,.0f} takes annual loss from {base:,.1f} to {loss:,.1f} MWh."
+    text = f"An investment of {cost:,.0f} takes annual loss {loss_change_words(base, loss)}."
     if knee < len(table) - 1:
-        text += f" More money buys little: a further {most - cost:,.0f} saves only {loss - least:,.1f} MWh more."
+        more = format(loss - least, mwh_style(base))
+        text += f" More money buys little: a further {most - cost:,.0f} saves only {more} MWh more."
     else:
         text += " No plan that was found saves more."
     if table["npv"].notna().any():
         best = table.iloc[int(table["npv"].argmax())]
         pays = (
-            f"The net present value is highest, at {best['npv']:,.0f}, for an investment of {best['investment']:,.0f}."
+            f"Among these plans, the net present value is highest, at {best['npv']:,.0f}, for an investment of "
+            f"{best['investment']:,.0f}."
         )
         text += f" {pays if best['npv'] > 0 else 'None of these plans pays for itself.'}"
     return text

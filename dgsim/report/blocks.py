@@ -14,8 +14,8 @@ from dgsim.words import place_words
 MISSING = "\N{EN DASH}"
 
 _LIMITS = {
-    "vmin_pu": "Undervoltage",
-    "vmax_pu": "Overvoltage",
+    "vmin_pu": "Low voltage",
+    "vmax_pu": "High voltage",
     "max_loading": "Loading",
     "max_bus_kw": "Size per bus",
     "max_total_kw": "Total size",

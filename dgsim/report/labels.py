@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from dgsim.schema import Contribution, FigureKey, IndexKey, MoneyKey, Search
+from dgsim.words import mwh_style
 
 
 class Label(NamedTuple):
@@ -16,8 +17,7 @@ class Label(NamedTuple):
 
     def style_for(self, *values: float | None) -> str:
         """Return the format, with more decimals for the energy of a small network."""
-        small = "MWh" in self.text and 0 < max(abs(value or 0) for value in values) < 10
-        return ",.3f" if small else self.style
+        return mwh_style(*values) if "MWh" in self.text else self.style
 
 
 class Money(NamedTuple):

@@ -21,7 +21,7 @@ from dgsim.report.blocks import (
     number,
 )
 from dgsim.report.layout import Layout, lay_out
-from dgsim.schema import Closest, PlanSummary, Plant, Reportable
+from dgsim.schema import Closest, PlanSummary, Plant, Reportable, UpgradeEcho
 from dgsim.words import counted, kw_words, plan_words, sentence, size_words, upgraded_words
 
 _TITLES = {"run": "Generation plan", "evaluate": "Evaluation of a plan", "simulate": "Hourly simulation"}
@@ -38,6 +38,7 @@ def page(result: Reportable[PlanSummary]) -> Page:
         "The ways to keep the limits": _alternatives(summary),
         "The closest plan" if _closest(summary) else "The plan": [
             *_plan(summary, tables, layout),
+            *_upgrade_table(summary),
             *_contributions(summary),
         ],
         "What was tried": _remedies(summary),
@@ -202,6 +203,15 @@ def _plan(summary: PlanSummary, tables: Mapping[str, pd.DataFrame], layout: Layo
     return [*blocks, Table("", head * across, align, rows)]
 
 
+def _upgrades(summary: PlanSummary) -> list[UpgradeEcho]:
+    return [each for each in summary["study"].get("upgrade", ()) if each["name"] in summary.get("upgrades", ())]
+
+
+def _upgrade_table(summary: PlanSummary) -> list[Block]:
+    rows = [[each["name"], number(each["cost"])] for each in _upgrades(summary)]
+    return [Table("", ("Upgrade", "Cost"), "lr", rows)] if rows else []
+
+
 def _contributions(summary: PlanSummary) -> list[Block]:
     search = summary.get("search")
     if not search or "least_cost" in summary or not (plants := search.get("contributions")):
@@ -321,14 +331,13 @@ def _runners_up(summary: PlanSummary) -> list[Block]:
     capex = {
         each["name"]: (each["capex_per_kw"], each.get("capex_per_kwh", 0)) for each in summary["study"]["resource"]
     }
-    priced = any(map(any, capex.values()))
+    priced, upgrades = any(map(any, capex.values())), _upgrades(summary)
     rows = []
     for rank, other in enumerate(summary["runners_up"], 2):
         plan = other["plan"]
         row = [str(rank), _in_words(plan, summary["plan"]), kw_words(sum(plant["kw"] for plant in plan))]
-        row += [
-            number(sum(capex[p["resource"]][0] * p["kw"] + capex[p["resource"]][1] * p.get("kwh", 0) for p in plan))
-        ] * priced
+        plants = sum(capex[p["resource"]][0] * p["kw"] + capex[p["resource"]][1] * p.get("kwh", 0) for p in plan)
+        row += [number(plants + sum(upgrade["cost"] for upgrade in upgrades))] * priced
         row += [number(other["behind"], behind.style)] if behind else []
         rows.append([*row, number(other["loss_mwh_more"], "+,.2f")])
     head = [
@@ -342,7 +351,7 @@ def _runners_up(summary: PlanSummary) -> list[Block]:
     note = (
         "What each gives up against the best plan. These were solved in OpenDSS on the states that guided "
         "the search; evaluate one to check its limits in every state."
-    )
+    ) + " Each has the same upgrades as the best plan." * bool(upgrades)
     return [Table("", head, "llrrrr", rows, note)]
 
 

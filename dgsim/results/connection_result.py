@@ -135,7 +135,7 @@ def _answer(asked: Request, tried: Sequence[RemedyTried], pairs_tried: int) -> d
         result: [screen_words(screen.screen).lower() for screen in asked.screens if screen.result == result]
         for result in (FAIL, REVIEW, NOT_ASSESSED)
     }
-    review = f"An engineer must review {listed(names[REVIEW])}." * bool(names[REVIEW])
+    review = f"These need an engineer's review: {listed(names[REVIEW])}." * bool(names[REVIEW])
     lacking = f"For lack of data, these were not assessed: {listed(names[NOT_ASSESSED])}." * bool(names[NOT_ASSESSED])
     if names[FAIL]:
         headline = f"FAIL: {plan} may not connect as asked, because of {listed(names[FAIL])}."

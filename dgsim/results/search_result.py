@@ -13,7 +13,7 @@ from dgsim.results.verdict import answer_of, effect
 from dgsim.schema import Contribution, Remedy
 from dgsim.search.driver import Found
 from dgsim.search.remedies import Diagnosis, Tried
-from dgsim.words import bound_words, breach_words, listed, plan_words
+from dgsim.words import bound_words, breach_words, listed, loss_change_words, plan_words
 
 
 def search_result(case: Case, found: Found, own_objective: bool, diagnosis: Diagnosis | None) -> PlanResult:
@@ -139,10 +139,9 @@ def _remedies(case: Case, diagnosis: Diagnosis) -> list[str]:
         )
     for remedy in (_remedy(tried) for tried in diagnosis.tried if tried.outcome is not None):
         was, now = case.loss_mwh(case.base.sweep), remedy["loss_mwh"] or 0
-        change = f" ({now / was - 1:+.1%})" if was > 0 else ""
         money = f", for a net present value of {remedy['gain']:,.0f}" * case.objective.buys_energy
         sentences.append(
             f"This was tried, and helps: with {remedy['change']}, a plan of {plan_words(remedy['plan'])} passes, "
-            f"and takes annual loss from {was:,.1f} to {now:,.1f} MWh{change}{money}."
+            f"and takes annual loss {loss_change_words(was, now)}{money}."
         )
     return sentences

@@ -5,7 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from dgsim.schema import FigureKey, Finding, PlanSummary
-from dgsim.words import bound_words, breach_words, built_words, hours_words, limit_words, listed
+from dgsim.words import (
+    bound_words,
+    breach_words,
+    built_words,
+    hours_words,
+    limit_words,
+    listed,
+    loss_change_words,
+    mwh_style,
+)
 
 _EXTREMES: dict[FigureKey, tuple[str, int, str]] = {
     "vmin_pu": ("lowest voltage", -1, "{:.4f} pu"),
@@ -52,13 +61,11 @@ def effect(summary: PlanSummary) -> Iterator[str]:
     if now is None or was is None:
         yield "No state could be solved."
         return
-    digits = 1 if max(was, now) >= 10 else 3
     if summary["plan"] or summary.get("upgrades"):
-        change = f" ({now / was - 1:+z.1%})" if was > 0 else ""
         money = f", and the net present value is {npv:,.0f}" if npv is not None else ""
-        yield f"Annual loss goes from {was:,.{digits}f} to {now:,.{digits}f} MWh{change}{money}."
+        yield f"Annual loss goes {loss_change_words(was, now)}{money}."
     else:
-        yield f"Annual loss is {now:,.{digits}f} MWh."
+        yield f"Annual loss is {now:{mwh_style(now)}} MWh."
     available = after["generation_mwh"] + after["curtailed_mwh"]
     if after["curtailed_mwh"] > 1e-5 * available:
         share = after["curtailed_mwh"] / available

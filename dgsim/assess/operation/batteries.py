@@ -14,9 +14,9 @@ import numpy as np
 
 from dgsim.arrays import Bools, Floats, Ints
 from dgsim.assess.constraints.bounds import REVERSE_KW, TOLERANCE
-from dgsim.assess.operation.control import Operation, Stretch
 from dgsim.assess.operation.programme import CHARGE, DISCHARGE, STORED, Cell, Programme, Solved
 from dgsim.assess.operation.response import PU_PER_KW, Aim, Cuts, Observation, Response, observe
+from dgsim.assess.operation.running import Operation, Stretch
 from dgsim.engine.feeder import Feeder
 from dgsim.engine.figures import EXCESS, SOURCE_KW, Sweep
 from dgsim.engine.sweep import Batch
