@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Literal, NotRequired, Protocol, TypedDict, Typ
 if TYPE_CHECKING:
     import pandas as pd
 
+UNSOLVED = ("convergence", "protection")  # a finding's limit where states have no solution
 LIMIT_TOLERANCE = 1e-6  # a figure keeps its limit to this, in pu or in parts of a rating
 
 
@@ -180,9 +181,9 @@ class HostingStates(StateCount):
 class Finding(TypedDict):
     """A limit that is broken, binds, or was relaxed."""
 
-    limit: str  # its key, such as "vmax_pu" or "pv.max_kw"; or "convergence"
+    limit: str  # its key, such as "vmax_pu" or "pv.max_kw"; or one of UNSOLVED
     place: str  # a node, bus or element
-    value: float | None  # what was reached, in the limit's unit; for "convergence", a count of states
+    value: float | None  # what was reached, in the limit's unit; for those, a count of states
     bound: float | None  # what is allowed
     state: str  # when, in words; empty for a limit on size
     text: str  # all of that as a phrase

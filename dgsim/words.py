@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from dgsim.schema import Finding, PlanSummary, Plant, ScreenResult, Summary
+from dgsim.schema import UNSOLVED, Finding, PlanSummary, Plant, ScreenResult, Summary
 
 _LIMITS = {
     "vmin_pu": "low voltage",
@@ -23,6 +23,7 @@ _LIMITS = {
     "reverse_flow": "reverse flow",
     "max_voltage_change_pu": "the voltage change when it trips",
     "convergence": "a power flow with no solution",
+    "protection": "a fuse, recloser or relay that opens",
     "max_kw": "the most kW allowed at a bus",
     "max_share": "the share of the peak load allowed",
     "share": "the share of the peak load required",
@@ -164,7 +165,7 @@ def breach_words(found: Finding) -> str:
         text = f"{place} carries {value:.{digits}%} of its rating, where {bound:.{digits}%} is allowed"
     elif limit == "max_reverse_hours":
         text = f"power flows back into the source for {value:.3g} hours a day, where {bound:.3g} are allowed"
-    elif limit == "convergence":
+    elif limit in UNSOLVED:
         text = f"{place} in {counted(round(value), 'state')}"
     elif limit == "max_penetration":
         text = f"the penetration is {value:.1%} of the peak load, where {bound:.1%} is allowed"

@@ -27,12 +27,12 @@ from dgsim.assess.selection import Selection, select
 from dgsim.assess.setup import about_fixed_load, check_loads, script_for, setup_for
 from dgsim.assess.solver import Outcome, Solver
 from dgsim.engine.devices import Device
-from dgsim.engine.feeder import FAILURES, REMEDIES
 from dgsim.engine.figures import LOSS_KW, METRICS, SOURCE_KW, Sweep
 from dgsim.engine.influence import influence
 from dgsim.engine.network import Connection, Network
 from dgsim.engine.shapes import read_shapes
 from dgsim.engine.snapshot import describe
+from dgsim.engine.status import failure
 from dgsim.engine.workers import process
 from dgsim.engine.workers.pool import Pool
 from dgsim.errors import EngineError, InputError
@@ -214,12 +214,12 @@ class Case:
         failed = np.flatnonzero(~base.solved)
         if not len(failed):
             return 0.0, "", ""
-        status = int(base.status[failed[0]])
+        why = failure(self.network, int(base.status[failed[0]]))
         cause = (
-            f"With no new generation {FAILURES[status]} in {len(failed):,} of {len(self.states):,} states, "
+            f"With no new generation {why.cause} in {len(failed):,} of {len(self.states):,} states, "
             f"the first being: {self.when()(int(failed[0]))}."
         )
-        return self.states.hours[failed].sum() / self.states.hours.sum(), cause, REMEDIES[status]
+        return self.states.hours[failed].sum() / self.states.hours.sum(), cause, why.remedy
 
     def when(self, plan: Plan = ()) -> When:
         """Return a function that says in words which state an index is, with the outputs if there is a plan."""

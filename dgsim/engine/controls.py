@@ -72,8 +72,14 @@ class Controls:
         # Snapshots stop the clock, so a dead time that the script has started never ends.
         self._waiting = set() if timed else memory.opened
         self._banks = [self._bank(index) for index in self.capacitors]
-        devices = (dss.Fuses, dss.Reclosers, dss.Relays, dss.SwtControls) if acting else ()
-        switched = {(device.SwitchedObj() or device.MonitoredObj()).lower() for kind in devices for device in kind}
+        kinds = {"SwtControl": dss.SwtControls, "Fuse": dss.Fuses, "Recloser": dss.Reclosers, "Relay": dss.Relays}
+        devices = kinds if acting else {}
+        names = {
+            (device.SwitchedObj() or device.MonitoredObj()).lower(): f"{kind}.{device.Name()}"
+            for kind, group in devices.items()
+            for device in group
+        }
+        switched = set(names)
         self.worked = frozenset(switched)  # the elements that a fuse, recloser, relay or switch works
         self._restarts: list[str] = []  # commands that put back what taps and steps do not cover
         for switch in dss.SwtControls if acting else ():
@@ -86,6 +92,7 @@ class Controls:
                     f"{edit} action={_SWITCH[switch.Action()]}",
                 ]
         self._switched = sorted(switched)
+        self.protection = tuple(names[element] for element in self._switched)
         self.hidden = _hidden_state(dss, setup, acting, timed)
         script = setup.script
         self.reload_effort = 8 * len(script.commands) + sum(map(len, [*script.commands, *script.data.values()])) // 6
@@ -176,6 +183,11 @@ class Controls:
     def tripped(self) -> bool:
         """Say whether a fuse, recloser, relay or switch has moved since the script left it."""
         return self._switch_states() != self._switches
+
+    def first_opened(self) -> int | None:
+        """Return the place in `protection` of one that has opened since the script left it, if any has."""
+        pairs = enumerate(zip(self._switch_states(), self._switches, strict=True))
+        return next((place for place, (now, was) in pairs if len(now) > len(was)), None)
 
     def _switch_states(self) -> list[tuple[tuple[int, int], ...]]:
         # The devices' own state depends on which terminal was last looked at, so ask what they switch.

@@ -10,6 +10,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -63,8 +64,42 @@ def source_is_default(feeder: Feeder) -> bool:
 
 def fault_levels(feeder: Feeder, plants: Sequence[Contributor], existing: bool) -> Levels:
     """Return the levels with some plants, and with or without the model's `existing` generation. This is a task."""
+    with _fault_study(feeder, plants, existing) as dss:
+        return _read(feeder, dss)
+
+
+def through_current(feeder: Feeder, plants: Sequence[Contributor], element: str, bus: int) -> float:
+    """Return the most that a device at one bus of an element carries, for a fault on either side. This is a task."""
+    at, most = feeder.network.buses[bus], 0.0
+    faults = [at.phases[:3]] * (len(at.phases) >= 3) + [(phase,) for phase in at.phases] * at.grounded
+    with _fault_study(feeder, plants, True) as dss:
+        for number, phases in enumerate(faults):
+            ends = [".".join(map(str, [at.name, *nodes])) for nodes in (phases, [at.neutral] * len(phases))]
+            name = f"Fault.dgsim_{number}"
+            dss.Text.Command(f"New {name} phases={len(phases)} bus1={quote(ends[0])} bus2={quote(ends[1])} r=1e-6")
+            for _ in range(2):  # a Generator's unbalanced part starts from the solution before
+                dss.Solution.SolveDirect()
+            fault, device = (_currents_in(dss, each, at.name) for each in (name, element))
+            for phase in set(device) & set(at.phases):
+                most = max(most, abs(device[phase]), abs(device[phase] + fault.get(phase, 0)))
+            dss.Text.Command(f"Disable {name}")
+    return most
+
+
+def _currents_in(dss: Dss, element: str, bus: str) -> dict[int, complex]:
+    """Return the current into an element from each node of a bus, at its first terminal there."""
+    dss.Circuit.SetActiveElement(element)
+    active = dss.CktElement
+    terminal = [name.partition(".")[0].lower() for name in active.BusNames()].index(bus)
+    own = slice(terminal * active.NumConductors(), (terminal + 1) * active.NumConductors())
+    return dict(zip(active.NodeOrder()[own].tolist(), active.Currents().view(np.complex128)[own], strict=True))
+
+
+@contextmanager
+def _fault_study(feeder: Feeder, plants: Sequence[Contributor], existing: bool) -> Iterator[Dss]:
     dss = spare_context()
     feeder.script_run.repeat(dss)
+    dss.Text.Command("ReprocessBuses")  # an element that was made after the script's last solve has no nodes yet
     commands = [command for command in feeder.commands if command.startswith("New Reactor.dgsim_ground")]
     commands += [f"Disable {kind}.*" for kind in _OFF if enabled(dss, kind)]
     commands += [
@@ -75,7 +110,7 @@ def fault_levels(feeder: Feeder, plants: Sequence[Contributor], existing: bool) 
     try:
         for command in (*commands, "Set mode=snapshot", "Set controlmode=off", "Solve", "Solve mode=faultstudy"):
             dss.Text.Command(command)
-        return _read(feeder, dss)
+        yield dss
     except Exception as error:
         if error_number(error) is None:
             raise

@@ -23,21 +23,13 @@ from dgsim.engine.network import Solutions
 from dgsim.engine.plants import Plants
 from dgsim.engine.rounds import Hunting, Steer, solve_loosely_first, solve_steered
 from dgsim.engine.runner import run_script
+from dgsim.engine.status import DIVERGED, HUNTING, OPENED, SOLVED
 from dgsim.engine.steering import Steering
 from dgsim.engine.survey import survey
 from dgsim.engine.wiring import trace
 from dgsim.errors import EngineError, InputError
 from dgsim.inputs.caps import MAX_NODES
 
-SOLVED, DIVERGED, HUNTING = 0, 1, 2
-FAILURES = {
-    DIVERGED: "the power flow does not converge",
-    HUNTING: "its controls hunt and never settle (OpenDSS error 485, Max Control Iterations Exceeded)",
-}
-REMEDIES = {
-    DIVERGED: "Check for a load, kV or impedance in the wrong unit, and that the load level can be served.",
-    HUNTING: "Widen the band of the RegControl or CapControl that hunts, or disable it in feeder.commands.",
-}
 _LOOSE_TOLERANCE = 1e-5  # for models whose rounding noise lies above the usual one
 _REUSE_FACTORS = 3  # keep the matrix's pattern and pivots across tap changes: a third of the time, the same answer
 _WHOLE_MATRIX = 2
@@ -312,6 +304,8 @@ class Feeder:
         self._moved |= self.acted
         if status != SOLVED:
             self._spoiled, self.last_volts = True, None
+            if (device := self.controls.first_opened()) is not None:
+                return OPENED + device
         return status
 
     def _configure(self) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dgsim.arrays import Bools, Complexes, Floats, Ints
-from dgsim.engine.feeder import SOLVED
+from dgsim.engine.status import SOLVED
 
 # The columns of Sweep.figures. An objective weighs the first four. LOSS_KVAR is the series loss alone; CIRCUIT_KVAR
 # is OpenDSS's total, with line charging. EXCESS is past the nearest bound, and OUTSIDE past the limits as written.

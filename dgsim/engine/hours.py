@@ -12,10 +12,11 @@ import numpy as np
 
 from dgsim.arrays import Complexes, Floats, Ints
 from dgsim.engine.devices import Hookup
-from dgsim.engine.feeder import SOLVED, Conditions, Feeder
+from dgsim.engine.feeder import Conditions, Feeder
 from dgsim.engine.figures import Sweep
 from dgsim.engine.network import Solutions
 from dgsim.engine.recorder import Recorder, Watch
+from dgsim.engine.status import SOLVED
 from dgsim.engine.storage import OwnStorage, Store
 from dgsim.engine.sweep import Batch
 

@@ -101,6 +101,7 @@ class Network:
     counts: dict[str, int]
     steps: bool  # regulators or switched capacitors move the voltage in steps
     remembers: bool  # some control carries its state from one hour to the next
+    protection: tuple[str, ...]  # the fuses, reclosers, relays and switches that can act in a solution
     reload_effort: int  # what each state costs beyond its power flow, where the model must be loaded again
     frequency_hz: float
     warnings: tuple[str, ...]

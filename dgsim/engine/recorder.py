@@ -7,12 +7,13 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 
 from dgsim.arrays import Bools, Floats, Ints
-from dgsim.engine.feeder import SOLVED, Feeder
+from dgsim.engine.feeder import Feeder
 from dgsim.engine.figures import FIGURES, ByState, Joiner, Sweep, Worst
 from dgsim.engine.flows import Flows
 from dgsim.engine.network import Network, Solutions
 from dgsim.engine.positions import pack
 from dgsim.engine.shunts import Shunts
+from dgsim.engine.status import SOLVED
 from dgsim.schema import LIMIT_TOLERANCE
 
 _BLOCK_NODES = 60_000  # solutions are judged in blocks of about this many voltages

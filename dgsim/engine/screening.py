@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dgsim.arrays import Floats, Ints
-from dgsim.engine.feeder import SOLVED, Conditions, Feeder
+from dgsim.engine.feeder import Conditions, Feeder
 from dgsim.engine.loader import enabled, property_of
 from dgsim.engine.sensing import Sensing
+from dgsim.engine.status import SOLVED
 from dgsim.engine.sweep import Batch
 
 # The properties whose least is the most kW that each kind of element can give.

@@ -15,8 +15,9 @@ import numpy as np
 
 from dgsim.arrays import Complexes, Floats
 from dgsim.engine.controls import Position
-from dgsim.engine.feeder import SOLVED, Conditions, Feeder
+from dgsim.engine.feeder import Conditions, Feeder
 from dgsim.engine.sensing import Sensing
+from dgsim.engine.status import SOLVED
 
 BOTTOM, MIDDLE, TOP = -1, 0, 1
 _FINER = 128  # times as many taps

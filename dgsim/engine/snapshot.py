@@ -11,9 +11,10 @@ import numpy as np
 from dgsim.arrays import Complexes, Floats
 from dgsim.engine.clocked import pv_by_shape
 from dgsim.engine.devices import Hookup
-from dgsim.engine.feeder import FAILURES, REMEDIES, SOLVED, Conditions, Feeder
+from dgsim.engine.feeder import Conditions, Feeder
 from dgsim.engine.network import ROOT3, Network, Solutions
 from dgsim.engine.positions import unpack
+from dgsim.engine.status import SOLVED, failure
 from dgsim.errors import EngineError
 
 _CONSTANT_IMPEDANCE = 2
@@ -96,7 +97,8 @@ def snapshot(
         else feeder.solve_from(unpack(feeder, start), conditions, power)
     )
     if status != SOLVED:
-        raise EngineError(f"{feeder.setup.script.master}: {FAILURES[status]}. {REMEDIES[status]}")
+        why = failure(feeder.network, status)
+        raise EngineError(f"{feeder.setup.script.master}: {why.cause}. {why.remedy}")
     volts = feeder.volts().copy()
     nodes, currents, powers = [], [], []
     for element in feeder.wiring.elements if flows else ():

@@ -103,6 +103,7 @@ def survey(dss: Dss, script: Script, wiring: Wiring, volts: Complexes, controls:
         counts={kind: count for kind in _COUNTED if (count := _count(dss, kind))},
         steps=controls.steps,
         remembers=controls.remembers,
+        protection=controls.protection,
         reload_effort=controls.reload_effort * bool(controls.hidden),
         frequency_hz=dss.Solution.Frequency(),
         warnings=tuple(warnings),

@@ -17,13 +17,14 @@ import scipy.sparse as sp
 
 from dgsim.arrays import Bools, Complexes, Floats, Ints
 from dgsim.engine.algebra import factorise
-from dgsim.engine.feeder import SOLVED, Feeder
+from dgsim.engine.feeder import Feeder
 from dgsim.engine.figures import DROP_SQUARED, LOSS_KVAR, LOSS_KW, SOURCE_KW
 from dgsim.engine.inverter import Inverter
 from dgsim.engine.loader import enabled
 from dgsim.engine.network import Connection, Network, Solutions
 from dgsim.engine.sensing import Sensing
 from dgsim.engine.shunts import Shunts, primitive
+from dgsim.engine.status import SOLVED
 from dgsim.engine.steering import Terminals
 from dgsim.engine.survey import system_admittance
 from dgsim.engine.sweep import Batch

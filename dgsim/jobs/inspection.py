@@ -11,10 +11,11 @@ import pandas as pd
 from dgsim.assess.constraints.bounds import Bounds
 from dgsim.assess.setup import about_fixed_load
 from dgsim.assess.usual_limits import usual_limits
-from dgsim.engine.feeder import FAILURES, REMEDIES, SOLVED, Conditions
+from dgsim.engine.feeder import Conditions
 from dgsim.engine.loader import Setup
 from dgsim.engine.network import ROOT3
 from dgsim.engine.snapshot import Loaded, describe, snapshot
+from dgsim.engine.status import SOLVED, failure
 from dgsim.engine.sweep import Batch, sweep
 from dgsim.engine.workers.pool import Pool
 from dgsim.errors import InputError
@@ -77,10 +78,9 @@ def examine(model: str | PathLike[str]) -> Examined:
         solved, light = (pool.call(snapshot, Conditions(_LEVELS[i])) if status[i] == SOLVED else None for i in (0, -1))
     limits = usual_limits(network)
     warnings = [
-        f"At {', '.join(f'{level:.0%}' for level in _LEVELS[status == failure])} of the load as written "
-        f"{FAILURES[failure]}. {REMEDIES[failure]}"
-        for failure in FAILURES
-        if (status == failure).any()
+        f"At {', '.join(f'{level:.0%}' for level in _LEVELS[status == each])} of the load as written "
+        f"{failure(network, each).cause}. {failure(network, each).remedy}"
+        for each in np.unique(status[status != SOLVED]).tolist()
     ]
     warnings += [*loaded.warnings, *about_fixed_load(network), *advice.about_model(loaded, [solved] if solved else [])]
     if solved is not None:

@@ -26,6 +26,7 @@ _LIMITS = {
     "reverse_flow": "Reverse flow",
     "max_voltage_change_pu": "Voltage change",
     "convergence": "No solution",
+    "protection": "Protection opens",
     "none": "No limit found",
     "max_kw": "Size per bus",
     "max_share": "Share of peak load",

@@ -12,7 +12,7 @@ import pandas as pd
 from dgsim.report import canvas, voltages
 from dgsim.report.blocks import MISSING, Block, Picture, Table, limit_format, limit_name, number, place_name
 from dgsim.report.layout import Layout
-from dgsim.schema import LIMIT_TOLERANCE, Finding, PlanSummary
+from dgsim.schema import LIMIT_TOLERANCE, UNSOLVED, Finding, PlanSummary
 from dgsim.words import bound_words, breach_words, counted, digits_to_tell
 
 # The direction in which each limit is broken.
@@ -73,7 +73,7 @@ def _findings(title: str, findings: Sequence[Finding], bound: str = "Allowed") -
         style, unit = limit_format(limit)
         style = f".{digits_to_tell(found['value'] or 0, found['bound'] or 0, 4)}f" if unit == "pu" else style
         values = [number(value, style, unit) for value in (found["value"], found["bound"])]
-        if limit == "convergence":
+        if limit in UNSOLVED:
             values = [counted(int(found["value"] or 0), "state"), MISSING]
         values += [number(found.get("hours"), ",.1f")] * timed
         rows.append([limit_name(limit), place_name(limit, found["place"]), *values, found["state"] or MISSING])

@@ -51,8 +51,7 @@ def may_pass(request: Request, states: Ints) -> bool:
         return not request.failures
     if broken_caps(request.plan, request.case.caps) or (_excess_in(request, states) > 0).any() or _trips(request) > 1:
         return False
-    faults = request.faults
-    return not faults.ratings or faults.interrupting(request.plan, request.levels).result != FAIL
+    return not request.faults.ratings or request.interrupting.result != FAIL
 
 
 def smaller(asked: Request) -> Request:
@@ -117,15 +116,18 @@ def scheduled(asked: Request) -> Request | None:
 
 def trip_share(asked: Request) -> float:
     """Return the share of their nameplate that plants may export, for the change of voltage on a trip to pass."""
-    case, share = asked.case, 1.0
+    case, low, high, share = asked.case, 0.0, math.inf, 1.0
     sizes = {p.resource: max(each.kw for each in asked.plan if each.resource == p.resource) for p in asked.plan}
     highest = offered_kw(asked.plan, case.devices, case.states).max(axis=0) / [sizes[p.resource] for p in asked.plan]
-    # It hardly depends on the hour, and is nearly in step with the output.
-    for _ in range(_ATTEMPTS):
-        if (over := _trips(_limited(asked, np.array([share])))) <= 1:
-            break
-        share = min(share, float(highest.max())) / min(over * (1 + _RESOLUTION / 4), 2)
-    return share
+    while low < 1 and high > _LEAST_SHARE and high - low > _RESOLUTION * low:
+        over = _trips(_limited(asked, np.array([share])))
+        if 1 - _RESOLUTION < over <= 1:
+            return share
+        low, high = (share, high) if over <= 1 else (low, min(share, float(highest.max())))
+        # It hardly depends on the hour, and is nearly in step with the output wherever there is a solution.
+        guess = min(share, high) / max(over * (1 + _RESOLUTION / 4), _LEAST_SHARE)
+        share = guess if low < guess < high else (low + high) / 2
+    return low
 
 
 def _limited(asked: Request, shares: Floats) -> Request:

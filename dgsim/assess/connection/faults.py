@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import math
+import re
+from collections import Counter
+from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from dgsim.assess.case import Case
 from dgsim.assess.connection.screen import FAIL, NOT_ASSESSED, PASS, REVIEW, Screen
 from dgsim.assess.plan import Plan
-from dgsim.engine.faults import Contributor, Levels, fault_levels, source_is_default
+from dgsim.engine.faults import Contributor, Levels, fault_levels, source_is_default, through_current
 from dgsim.engine.network import ROOT3
 from dgsim.engine.screening import Protection, protection
 from dgsim.engine.survey import some
@@ -25,12 +29,21 @@ _GENERATION = ("Generator", "PVSystem", "Storage")
 _SOURCE_REMEDY = "Give the source its MVAsc3 and MVAsc1, and the substation transformer its impedance."
 
 
+class Rated(NamedTuple):
+    """A device of the table of ratings."""
+
+    bus: int
+    element: str  # that it opens; nothing if the table names only its bus
+    amps: float
+
+
 class Faults:
     """The fault levels of a case's feeder. Each study is made when it is first needed."""
 
-    def __init__(self, case: Case) -> None:
-        """Raises InputError if the table of interrupting ratings is wrong."""
+    def __init__(self, case: Case, before: Faults | None = None) -> None:
+        """`before` are those of the feeder with no upgrade. Raises InputError if the table of ratings is wrong."""
         self._case = case
+        self._before: Faults = self if before is None else before._before
         self.devices: list[Protection] = case.solver.ask(protection)
         self.ratings = self._read_ratings()
 
@@ -41,17 +54,13 @@ class Faults:
 
     def with_plan(self, case: Case, plan: Plan) -> Levels:
         """Return the levels with a plan, whose resources are those of a variant of the case."""
-        plants = []
-        for plant in plan:
-            resource, kva = case.study.resource[plant.resource], plant.kw * case.devices[plant.resource].rating_per_kw
-            plants.append(Contributor(plant.site, kva, resource.fault_current_pu, resource.ground_source))
-        found = case.solver.ask(fault_levels, plants, True)
+        found = case.solver.ask(fault_levels, _contributors(case, plan), True)
         # A one-phase plant can turn another phase's current by a hair, for which it must get no credit.
         return Levels(np.maximum(found.amps, self.base.amps))
 
     def warnings(self, plan: Plan) -> list[str]:
         """Say if the fault levels mean nothing."""
-        if stiff := self._too_stiff(plan):
+        if stiff := self._too_stiff(plan, self.ratings.values()):
             return [f"{stiff} So the fault levels are far too high. {_SOURCE_REMEDY}"]
         default = "The source has OpenDSS's default short-circuit level of 2,000 MVA, which may not be the real one."
         return [f"{default} {_SOURCE_REMEDY}"] * self._case.solver.ask(source_is_default)
@@ -82,33 +91,43 @@ class Faults:
         text += f" The plan gives {' or '.join(f'{each:g}' for each in times)} times its rated current{like}."
         return Screen("fault_contribution", PASS if share <= limit else REVIEW, text, share, limit, bus)
 
-    def interrupting(self, plan: Plan, levels: Levels) -> Screen:
-        """The whole fault current at each device's bus, against what it can interrupt."""
+    def interrupting(self, case: Case, plan: Plan, levels: Levels) -> Screen:
+        """The whole fault current at each device's bus, against what it can interrupt.
+
+        It fails only if the device itself would carry too much, as part of that current comes from its other side.
+        """
         name, limit = "interrupting_rating", self._case.study.connect.max_interrupting_share
         if not self.ratings:
             text = "It needs each breaker's, recloser's and fuse's rating. Name a table of them in "
             return Screen(name, NOT_ASSESSED, f"{text}connect.interrupting_ratings.", limit=limit)
-        if stiff := self._too_stiff(plan):
+        if stiff := self._too_stiff(plan, self.ratings.values()):
             return Screen(name, NOT_ASSESSED, f"{stiff} {_SOURCE_REMEDY}", limit=limit)
-        now, was = np.nan_to_num(levels.highest), np.nan_to_num(self.base.highest)
-        # One that the plan takes over the limit comes before one that is over it already.
-        _, share, device = max(
-            (was[bus] <= limit * amps < now[bus], now[bus] / amps, device)
-            for device, (bus, amps) in self.ratings.items()
-        )
-        bus, amps = self.ratings[device]
-        text = (
-            f"{device} can interrupt {amps:,.0f} A, and a fault there goes from {was[bus]:,.0f} to {now[bus]:,.0f} A."
-        )
-        if share > limit:
-            already = was[bus] > limit * amps
-            text += " It is over the limit with no plant." * bool(already)
-            return Screen(name, REVIEW if already else FAIL, text, float(share), limit, device)
+        now, found = np.nan_to_num(levels.highest), []
+        for device, (bus, element, amps) in self.ratings.items():
+            was = self._before._level_at(device)
+            change = f"goes from {was:,.0f} to" if was else "draws"
+            text = f"{device} can interrupt {amps:,.0f} A, and a fault there {change} {now[bus]:,.0f} A."
+            result = PASS if now[bus] <= limit * amps else FAIL
+            if result == FAIL and was > limit * amps:
+                result, text = REVIEW, f"{text} It is over the limit with no plant."
+            elif result == FAIL and element:
+                carried = case.solver.ask(through_current, _contributors(case, plan), element, bus)
+                if carried <= limit * amps:
+                    result = REVIEW
+                    text += f" But it carries at most {carried:,.0f} A itself, as the rest comes from its other side."
+            found.append(Screen(name, result, text, float(now[bus] / amps), limit, device))
+        worst = max(found, key=lambda each: ((PASS, REVIEW, FAIL).index(each.result), each.value))
+        if worst.result != PASS:
+            return worst
         rated = set(map(str.lower, self.ratings))
         if lacking := [each.name for each in self.devices if not rated & {each.name.lower(), each.element.lower()}]:
-            text = f"It needs the ratings of {some(lacking)} too. Of the others, {text}"
-            return Screen(name, NOT_ASSESSED, text, float(share), limit, device)
-        return Screen(name, PASS, text, float(share), limit, device)
+            text = f"It needs the ratings of {some(lacking)} too. Of the others, {worst.text}"
+            return worst._replace(result=NOT_ASSESSED, text=text)
+        return worst
+
+    def _level_at(self, device: str) -> float:
+        """Return the fault current at a rated device with no plan; 0 if this feeder lacks the device."""
+        return float(np.nan_to_num(self.base.highest[self.ratings[device].bus])) if device in self.ratings else 0.0
 
     def _primary(self, bus: int) -> int:
         """Return the nearest bus above 1 kV on the way to the source, or the bus itself if there is none."""
@@ -117,11 +136,11 @@ class Faults:
             at = buses[at].parent
         return bus if at < 0 else at
 
-    def _too_stiff(self, plan: Plan) -> str:
-        """Say so if the primary that feeds a plant has a fault level that no real one has."""
+    def _too_stiff(self, plan: Plan, devices: Iterable[Rated] = ()) -> str:
+        """Say so if the primary that feeds a plant or a device has a fault level that no real one has."""
         network, levels = self._case.network, np.nan_to_num(self.base.highest)
-        for plant in plan:
-            bus = self._primary(network.bus_index[plant.site.bus])
+        buses = [*(network.bus_index[plant.site.bus] for plant in plan), *(device.bus for device in devices)]
+        for bus in map(self._primary, buses):
             kv_ln = network.buses[bus].kv_ln
             while bus >= 0 and math.isclose(network.buses[bus].kv_ln, kv_ln, rel_tol=0.2):
                 if levels[bus] > _MOST_PRIMARY_A * (1 if kv_ln * ROOT3 > 1 else 3):
@@ -132,24 +151,39 @@ class Faults:
                 bus = network.buses[bus].parent
         return ""
 
-    def _read_ratings(self) -> dict[str, tuple[int, float]]:
-        """Return each rated device's bus and amperes. A row may name a device, the branch that has it, or its bus."""
+    def _read_ratings(self) -> dict[str, Rated]:
+        """Return the rated devices. A row may name a device, the branch that has it, or its bus.
+
+        A row for a device that only an upgrade builds, or that one takes away, is left out where it is absent.
+        """
         case, network = self._case, self._case.network
         if (file := case.study.connect.interrupting_ratings) is None:
             return {}
-        places = {bus.name: (f"The device at bus {bus.name}", i) for i, bus in enumerate(network.buses)}
-        places |= {branch.name.lower(): (branch.name, branch.buses[0]) for branch in network.branches}
+        places = {bus.name: (f"The device at bus {bus.name}", i, "") for i, bus in enumerate(network.buses)}
+        places |= {branch.name.lower(): (branch.name, branch.buses[0], branch.name) for branch in network.branches}
+        short = Counter(device.name.partition(".")[2].lower() for device in self.devices)
         for device in self.devices:
-            places |= dict.fromkeys((device.name.lower(), device.element.lower()), (device.name, device.bus))
-        short = [device.name.partition(".")[2].lower() for device in self.devices]
-        places |= {own: (d.name, d.bus) for own, d in zip(short, self.devices, strict=True) if short.count(own) == 1}
+            own = device.name.partition(".")[2].lower()
+            names = (device.name.lower(), device.element.lower(), *[own] * (short[own] == 1))
+            places |= dict.fromkeys(names, (device.name, device.bus, device.element))
+        commands = " ".join(command for upgrade in case.study.upgrade for command in upgrade.commands).lower()
+        upgraded = set(re.findall(r"(?:relay|recloser|fuse)\.[^\s\"']+", commands))
         found = {}
         try:
             for name, amps in read_ratings(Path(file)).items():
-                if name.lower() not in places:
+                if place := places.get(name.lower()):
+                    found[place[0]] = Rated(*place[1:], amps)
+                elif self._before is self and name.lower() not in upgraded:
                     hint = suggest(name, [d.name for d in self.devices]) or ' Name it as in "Recloser.midline".'
                     raise InputError(f'{file}: "{name}" is no recloser, relay, fuse, line or bus of the model.{hint}')
-                found[places[name.lower()][0]] = places[name.lower()][1], amps
         except InputError as error:
             raise problem(case.study, "connect.interrupting_ratings", error) from None
         return found
+
+
+def _contributors(case: Case, plan: Plan) -> list[Contributor]:
+    plants = []
+    for plant in plan:
+        resource, kva = case.study.resource[plant.resource], plant.kw * case.devices[plant.resource].rating_per_kw
+        plants.append(Contributor(plant.site, kva, resource.fault_current_pu, resource.ground_source))
+    return plants

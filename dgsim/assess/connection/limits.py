@@ -16,11 +16,12 @@ from dgsim.assess.solver import Outcome
 from dgsim.engine.figures import LOADING, SOURCE_KW
 from dgsim.engine.network import ROOT3
 from dgsim.engine.screening import Swings, swings
+from dgsim.schema import UNSOLVED
 from dgsim.states.reduction import corners
 from dgsim.words import breach_words, digits_to_tell, hours_words, kw_words, place_words, sentence
 
 _USUAL_CHANGE_PU = 0.03  # IEEE 1547-2018, 7.2.2
-_KEYS = {"voltage": ("vmax_pu", "vmin_pu", "convergence"), "loading": ("max_loading",)}
+_KEYS = {"voltage": ("vmax_pu", "vmin_pu", "convergence"), "loading": ("max_loading", "protection")}
 _NEAR_FULL = 0.9  # of the plan's highest output: only such states can have the largest change
 _SWING_EFFORT = 1_500_000  # buys states beyond the corners
 
@@ -33,15 +34,16 @@ def hard_screens(case: Case, outcome: Outcome, trip: tuple[Ints, Swings]) -> lis
     broken = case.violations(outcome)
     screens = [_feeder_limit(case, outcome, name, broken) for name in _KEYS]
     screens += [_voltage_change(case, outcome, *trip), _reverse_flow(case, outcome, broken)]
-    if any(each.limit == "convergence" for each in broken):
+    if any(each.limit in UNSOLVED for each in broken):
         text = "OpenDSS has no solution with the plan in some states, so this cannot be known."
-        screens = [Screen(each.screen, NOT_ASSESSED, text) if each.result != FAIL else each for each in screens]
+        known = [each.result == FAIL and (each.value is not None or each.screen in _KEYS) for each in screens]
+        screens = [s if sure else Screen(s.screen, NOT_ASSESSED, text) for s, sure in zip(screens, known, strict=True)]
     covered = {key for keys in _KEYS.values() for key in keys} | {"max_reverse_hours"}
     return screens + [_found(each.limit, FAIL, each) for each in broken if each.limit not in covered]
 
 
 def _found(name: str, result: str, found: Finding, lead: str = "") -> Screen:
-    figures = () if found.limit == "convergence" else (found.value, found.bound, found.place)
+    figures = () if found.limit in UNSOLVED else (found.value, found.bound, found.place)
     return Screen(name, result, sentence(lead + breach_words(found.as_record())), *figures)
 
 

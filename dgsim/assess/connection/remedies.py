@@ -109,7 +109,7 @@ def _on(case: Case) -> Change:
             plan = tuple(replace(plant, site=case.network.connect(plant.site.label)) for plant in asked.plan)
         except InputError:  # the upgrade cuts the plant's own bus off
             return None
-        return Request(case, plan, Faults(case))
+        return Request(case, plan, Faults(case, asked.faults))
 
     return change
 

@@ -39,6 +39,11 @@ class Request:
         return self.faults.with_plan(self.case, self.plan)
 
     @cached_property
+    def interrupting(self) -> Screen:
+        """The screen on interrupting ratings, which needs no sweep."""
+        return self.faults.interrupting(self.case, self.plan, self.levels)
+
+    @cached_property
     def _trip(self) -> tuple[Ints, Swings]:
         return swing_as_solved(self.case, self.outcome)
 
@@ -55,7 +60,7 @@ class Request:
     @cached_property
     def failures(self) -> list[Screen]:
         """The screens that it fails, without the work of those that cannot."""
-        rating = [self.faults.interrupting(self.plan, self.levels)] if self.faults.ratings else []
+        rating = [self.interrupting] if self.faults.ratings else []
         return [screen for screen in (*self._hard, *rating) if screen.result == FAIL]
 
     @cached_property
@@ -67,7 +72,7 @@ class Request:
             sections.peak_load_share(plan),
             sections.minimum_load(plan),
             self.faults.contribution(plan, self.levels),
-            self.faults.interrupting(plan, self.levels),
+            self.interrupting,
             *regulator_screens(self.case, self.outcome),
             *self._hard[4:],
         ]

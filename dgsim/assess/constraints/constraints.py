@@ -14,9 +14,9 @@ from dgsim.assess.constraints.caps import Cap, broken_caps
 from dgsim.assess.constraints.finding import Finding
 from dgsim.assess.constraints.reverse import ReverseHours
 from dgsim.assess.plan import Plan
-from dgsim.engine.feeder import FAILURES
 from dgsim.engine.figures import Sweep, Worst
 from dgsim.engine.network import Network
+from dgsim.engine.status import failure
 
 When = Callable[[int], str]  # says in words which state an index is
 
@@ -64,10 +64,10 @@ class Constraints:
     def violations(self, plan: Plan, solved: Sweep, when: When, most: int = 1) -> list[Finding]:
         """Return what a plan breaks: for each kind of limit, the `most` worst places."""
         failed, hours = self.unsolved(solved), self.hours[self.unsolved(solved)].sum()
-        found = [
-            Finding("convergence", FAILURES[solved.status[s]], len(failed), 0, when(s), hours, index=int(s))
-            for s in failed[:1]
-        ]
+        found = []
+        for state in failed[:1].tolist():
+            why = failure(self.network, int(solved.status[state]))
+            found.append(Finding(why.limit, why.cause, len(failed), 0, when(state), hours, index=state))
         found += self.findings(self.decisive(solved), self.broken(solved), when, most)
         if len(self.reverse.surplus(solved)):
             found.append(self.reverse.finding(solved, when))

@@ -36,7 +36,7 @@ class Finding:
         }
 
     def __str__(self) -> str:
-        if self.limit == "convergence":
+        if self.limit in schema.UNSOLVED:
             return f"{self.place} ({self.state})"
         digits = 1 if self.limit.endswith(("_kw", "share", "_hours")) else 4
         state = f" ({self.state})" if self.state else ""

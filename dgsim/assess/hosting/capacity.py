@@ -18,10 +18,10 @@ from dgsim.assess.hosting.site import RESOLUTION, Capacity, allowed_size, capaci
 from dgsim.assess.plan import Plant
 from dgsim.assess.selection import FULL_SWEEP_EFFORT
 from dgsim.assess.sizes import size_grid
-from dgsim.engine.feeder import SOLVED
 from dgsim.engine.figures import EXCESS, Sweep
 from dgsim.engine.network import Connection
 from dgsim.engine.smoothing import BOTTOM, TOP
+from dgsim.engine.status import SOLVED, failure
 from dgsim.engine.sweep import distinct_rows
 from dgsim.states.reduction import corners, keep_moments_by_region
 
@@ -208,7 +208,8 @@ def _sweep_sizes(
 
 def _breach(case: Case, solved: Sweep) -> Capacity | None:
     if len(unsolved := case.constraints.unsolved(solved)):
-        return Capacity(0.0, "convergence", "", int(unsolved[0]), certain=False)
+        why = failure(case.network, int(solved.status[unsolved[0]]))
+        return Capacity(0.0, why.limit, why.device, int(unsolved[0]), certain=False)
     excess = np.where(solved.status == SOLVED, solved.figures[:, EXCESS], -np.inf)
     state = int(excess.argmax())
     limit, place = case.constraints.bounds.describe(case.network, int(solved.worst_constraint[state]))

@@ -21,9 +21,10 @@ from dgsim.arrays import Bools, Complexes, Floats, Ints
 from dgsim.assess.constraints.bounds import TOLERANCE, Bounds
 from dgsim.engine.controls import Position
 from dgsim.engine.devices import Device
-from dgsim.engine.feeder import SOLVED, Conditions, Feeder
+from dgsim.engine.feeder import Conditions, Feeder
 from dgsim.engine.network import Connection, Network, Solutions
 from dgsim.engine.smoothing import BLUR_PU, TOP, Holder
+from dgsim.engine.status import SOLVED
 from dgsim.engine.tangent import Linearised, Probes
 
 _PU_PER_KW = 1e-4  # of reverse flow, when the criteria are ranked

@@ -210,19 +210,19 @@ class Site:
             if stop is not None and stop >= 0 and low in found:  # between two solutions OpenDSS's own slope is known
                 under, over = found[low][stop], found[high][stop]
                 guess, criterion = low + (high - low) * under / (under - over), stop
-            elif len(excess) and len(found) > 2 and holds:  # the model has undershot twice
-                smaller = sorted(found)[-3]
+            elif holds and len(held := sorted(size for size in found if size <= low)) > 2:  # it has undershot twice
+                smaller = held[-3]
                 with np.errstate(divide="ignore", invalid="ignore"):
                     room = np.where(excess > found[smaller], excess / (found[smaller] - excess), np.inf)
                 guess, criterion = min(low + (low - smaller) * room.min(), 2 * low), int(room.argmin())
             elif len(excess):
                 guess, criterion = self._trials.crossing(situation, min(high, 1.05 * above.kw), kw, excess)
-            if holds and low <= guess < max(low * (1 + RESOLUTION), self._next_size(low) / 1.002):
+            if holds and stop != -1 and low <= guess < max(low * (1 + RESOLUTION), self._next_size(low) / 1.002):
                 stop = criterion
                 break
             kw = max(guess * (1 - 0.4 * RESOLUTION), low * (1 + 0.99 * RESOLUTION))
             kw = min(kw, high / (1 + 0.99 * RESOLUTION), above.kw)
-            if step >= _GUIDED_STEPS or not len(excess) or guess < 0.3 * kw:
+            if step >= _GUIDED_STEPS or stop == -1 or guess < 0.3 * kw:
                 kw = (low + high) / 2 if high < math.inf else min(1.3 * max(kw, low), above.kw)
             kw = max(kw, self._next_size(low))
         stop = self._trials.crossing(situation, above.kw)[1] if stop is None else stop

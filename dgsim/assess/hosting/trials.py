@@ -11,11 +11,12 @@ import numpy as np
 
 from dgsim.arrays import Bools, Floats
 from dgsim.assess.hosting.criteria import Baseline, Line, Question, Situation
-from dgsim.engine.feeder import SOLVED, Conditions, Feeder
+from dgsim.engine.feeder import Conditions, Feeder
 from dgsim.engine.inverter import Inverter
 from dgsim.engine.network import Connection
 from dgsim.engine.sensing import Sensing
 from dgsim.engine.smoothing import Holder
+from dgsim.engine.status import DIVERGED, SOLVED, failure
 
 SMALLEST_KW = 0.1
 _CROSSING = 1e-3  # the share of the size to which the model's own limit is found
@@ -37,6 +38,7 @@ class Trials:
         self._spared = np.flatnonzero(spared)
         self.largest: dict[Situation, tuple[float, Floats]] = {}
         self.points = {situation: {0.0: unloaded.point} for situation, unloaded in base.unloaded.items()}  # by size
+        self._failed = DIVERGED  # how the last solve that had no solution ended
         self._unloaded_pu: dict[Situation, float] = {}  # at the plant
         self._rises: dict[Situation, Floats] = {}  # at those largest sizes
         self._errors: list[tuple[float, Floats]] = []  # of the model, with the kVA that was delivered
@@ -67,7 +69,8 @@ class Trials:
         self._holder.hold(situation.edge)
         feeder.install([question.device.hookup(self._site, kw)])
         power = [self._asked(situation, kw)]
-        if self._holder.solve(*start, Conditions(*question.conditions[situation.state]), power) != SOLVED:
+        if (status := self._holder.solve(*start, Conditions(*question.conditions[situation.state]), power)) != SOLVED:
+            self._failed = status
             return np.zeros(0)
         solution, change = feeder.solution(), np.zeros(0)
         known[kw] = start._replace(position=feeder.controls.position(), volts=solution.volts)
@@ -152,7 +155,7 @@ class Trials:
         network, bounds = self._feeder.network, self.question.bounds
         count = len(bounds.written)
         if criterion < 0:
-            return "convergence", ""
+            return failure(network, self._failed)[:2]
         if criterion == count:
             return "reverse_flow", network.buses[network.sources[0]].name
         if criterion > count:

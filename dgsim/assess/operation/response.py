@@ -15,11 +15,12 @@ from numpy.typing import NDArray
 from dgsim.arrays import Bools, Complexes, Floats, Ints
 from dgsim.assess.constraints.bounds import Bounds
 from dgsim.assess.constraints.limits import Loading
-from dgsim.engine.feeder import SOLVED, Feeder
+from dgsim.engine.feeder import Feeder
 from dgsim.engine.figures import LOSS_KW, METRICS, SOURCE_KW, Sweep
 from dgsim.engine.hours import Log, run_through
 from dgsim.engine.network import Network, Solutions
 from dgsim.engine.recorder import Excess
+from dgsim.engine.status import SOLVED
 from dgsim.engine.sweep import Batch, solve_batch, solve_effort
 from dgsim.engine.tangent import Linearised, Probes
 

@@ -15,10 +15,11 @@ from dgsim.assess.constraints.bounds import TOLERANCE, Bounds
 from dgsim.assess.operation.control import Charge, Controller, Measurement, Setting, Step
 from dgsim.engine import hours
 from dgsim.engine.devices import Device, Hookup
-from dgsim.engine.feeder import FAILURES, SOLVED, Conditions, Feeder
+from dgsim.engine.feeder import Conditions, Feeder
 from dgsim.engine.hours import Log, Reading
 from dgsim.engine.inverter import Inverter
 from dgsim.engine.network import Network
+from dgsim.engine.status import SOLVED, failure
 from dgsim.engine.storage import Store
 from dgsim.errors import EngineError, InputError
 
@@ -100,6 +101,7 @@ class Run:
         self.own_elements: list[str] = [store.element for store in own]
         self.stores = {store.element: store for store in (*(m.store for m in stretch.machines if m.kwh), *own)}
         self.stored_kwh = dict.fromkeys(self.elements, 0.0) | dict(zip(self.own_elements, own_kwh, strict=True))
+        self.status = SOLVED  # of the last solve
         self.own_rows: list[tuple[list[float], list[float]]] = []
         self._named = {
             name: element for element in (*self.own_elements, *self.elements) for name in _spellings(element)
@@ -138,6 +140,7 @@ class Run:
             at_hookups[machine.hookup] += output
         conditions = Conditions(*self.stretch.conditions[index].tolist())
         status, loss_kw, source_kw, solution, own = self.call(task, conditions, at_hookups, settled.own)
+        self.status = status
         if task is hours.commit:
             self._keep(settled.power, own)
         values = self.stretch.bounds.values(self.network, solution)
@@ -227,14 +230,14 @@ def operate(
     commanded = False
     powers: list[list[complex]] = []
     running: list[list[float]] = []
-    previous, failure = None, None
+    previous, stopped = None, None
     for index in range(len(stretch.load)):
         try:
             settled = run.settle(index, controller(Step(run, index, previous)))
         except EngineError:
             raise
         except Exception as error:
-            failure = error
+            stopped = error
             break
         previous = run.solve(hours.commit, index, settled)
         powers.append(settled.power)
@@ -242,10 +245,11 @@ def operate(
         stored.append([run.stored_kwh[element] for element in run.elements])
         commanded |= bool(settled.own)
         nothing = Settled([0j] * len(settled.power), [], {})
+        status = run.status
         if must_solve and not previous.converged and not run.solve(hours.attempt, index, nothing).converged:
             continue  # the feeder fails in this hour with no plan at all
         if must_solve and not previous.converged:
-            failure = InputError(f"with its setpoints {' or '.join(FAILURES.values())}.")
+            stopped = InputError(f"with its setpoints {failure(network, status).cause}.")
             break
         if tick is not None:
             tick()
@@ -255,7 +259,7 @@ def operate(
         call(hours.end),
         np.array(powers, dtype=np.complex128).reshape(shape),
         np.reshape(running, shape),
-        failure,
+        stopped,
         np.reshape(stored, shape),
         OwnLog(run.own_elements, commanded, *own.transpose(1, 0, 2)) if run.own_elements else None,
     )
