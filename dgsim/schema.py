@@ -351,6 +351,7 @@ class ScreenResult(TypedDict):
     limit: float | None
     place: str  # a node, bus or element
     text: str  # what was found, or what is needed, as a sentence
+    rests_on_default: NotRequired[bool]  # of OpenDSS's, where the model gives no rating or no level of its source
 
 
 class RemedyTried(TypedDict):

@@ -75,14 +75,14 @@ def test_a_large_plant_passes_none_that_it_touches(tmp_path):
 
 def test_a_plant_fails_the_rating_that_it_takes_over_the_limit(tmp_path):
     study = suburban(tmp_path, resource=[{"kind": "firm"}])
-    levels = dgsim.connect(study, [("62", "firm", 900)]).faults.set_index("bus").loc["61"]
+    levels = dgsim.connect(study, [("61", "firm", 900)]).faults.set_index("bus").loc["61"]
     was, now = (max(levels[f"{case}_3ph_a"], levels[f"{case}_1ph_a"]) for case in ("base", "plan"))
     ratings(tmp_path, (was + now) / 2 / 0.875 / 1000)
-    result = dgsim.connect(study, [("62", "firm", 900)])
+    result = dgsim.connect(study, [("61", "firm", 900)])
     assert tuple(row(result, "interrupting_rating")[["result", "place"]]) == ("fail", "Recloser.midline")
     assert result.remedies.set_index("remedy").at["smaller", "kw"] == pytest.approx(450, rel=0.05)
     ratings(tmp_path, 0.9 * was / 1000)
-    assert row(dgsim.connect(study, [("62", "firm", 900)]), "interrupting_rating")["result"] == "review"
+    assert row(dgsim.connect(study, [("61", "firm", 900)]), "interrupting_rating")["result"] == "review"
 
 
 def test_reverse_flow_fails_where_the_study_limits_it(tmp_path):
@@ -276,3 +276,20 @@ def test_a_battery_that_keeps_the_limits_only_by_its_dispatch_is_reviewed(tmp_pa
     large, small = (dgsim.connect(study, [("n3", "storage", kw)]) for kw in (600, 100))
     assert (results(large)["loading"], results(small)["loading"]) == ("review", "pass")
     assert "only if its battery is controlled" in large.answer and "Charging at full power, Line.l3" in large.answer
+
+
+def test_trip_dss_repeats_the_trip_in_plain_opendss(tmp_path):
+    study = firm_study(toy(tmp_path, REGULATOR), load={"profile": "rts-seasonal"})
+    result = dgsim.connect(study, [("n3", "firm", 1500)])
+    script = result.save(tmp_path / "out") / "trip.dss"
+    (tmp_path / "before.dss").write_text(script.read_text().partition("! The plan trips.")[0])
+    before, after = (voltages(plain(each, solve=False)) for each in (tmp_path / "before.dss", script))
+    assert np.abs(after - before).max() == pytest.approx(row(result, "voltage_change")["value"], abs=1e-5)
+
+
+def test_the_answer_says_what_a_pass_rests_on(tmp_path):
+    master = toy(tmp_path, "New Line.end bus1=n3 bus2=n4 length=0.1\nBatchEdit Line.l.* normamps=900000")
+    study = firm_study(master, load={"profile": "rts"}, states={"method": "hourly", "period": "day"})
+    result = dgsim.connect(study, [("n4", "firm", 100)])
+    assert row(result, "loading")["place"] == "Line.end" and "not on the model's data: loading" in result.answer
+    assert "Only a mean day was tested" in result.answer

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from feeders import column, firm_study, generator, plain, toy, voltages
+from feeders import DATA, column, firm_study, generator, needs_data, plain, toy, voltages
 from scipy.optimize import brentq
 
 import dgsim
@@ -112,3 +112,29 @@ def test_geojson_comes_only_with_places_on_the_earth(tmp_path, origin, step, fir
         feature = json.loads(dgsim.load_result(tmp_path / "out").scripts["hosting.geojson"])["features"][0]
         assert feature["geometry"]["coordinates"] == pytest.approx(first)
         assert feature["properties"] == result.hosting.iloc[0].to_dict()
+
+
+def exporting(folder, model, table, bus):
+    """Solve a year in order, with a plant that always exports all that the table allows."""
+    kw = table.set_index(["month", "hour"])["kw"].loc[list(zip(HOURS.month, HOURS.hour, strict=True))].to_numpy()
+    resource = {"kind": "firm", "profile": column(folder, "export", kw / kw.max())}
+    study = firm_study(model, resource=[resource], load={"profile": "rts-seasonal"}, states={"method": "hourly"})
+    return dgsim.evaluate(study, [(bus, "firm", kw.max())])
+
+
+def sunny(model, bus):
+    sections = {"load": {"profile": "rts-seasonal"}, "weather": {"file": "greensboro"}, "search": {"candidates": [bus]}}
+    return firm_study(model, resource=[{"kind": "pv"}], **sections)
+
+
+@pytest.mark.slow
+def test_capacity_by_hour_allows_for_a_capacitor_that_the_plant_keeps_on(tmp_path):
+    table = dgsim.hosting(sunny("suburban", "62"), by_hour=True).tables["hosting_by_hour"]
+    assert table["kw"].min() > 5000 and exporting(tmp_path, "suburban", table, "62").feasible
+
+
+@needs_data("feeders/ieee/13Bus")
+def test_a_larger_plant_that_fails_is_not_said_to_lose_nothing():
+    study = sunny(DATA / "feeders/ieee/13Bus/IEEE13Nodeckt.dss", "675")
+    larger = dgsim.hosting(study, by_hour=True).tables["hosting_curtailment"].iloc[0]
+    assert not dgsim.evaluate(study, [("675", "pv", larger["kw"])]).feasible and larger["curtailed_mwh"] > 0

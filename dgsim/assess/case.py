@@ -18,7 +18,7 @@ from dgsim.assess.constraints.constraints import Constraints, When
 from dgsim.assess.constraints.finding import Finding
 from dgsim.assess.constraints.limits import TAP_STEP_PU, Leeway
 from dgsim.assess.constraints.reverse import ReverseHours
-from dgsim.assess.objectives import OBJECTIVES, Objective
+from dgsim.assess.objectives import OBJECTIVES, Objective, least_energy
 from dgsim.assess.operation.control import Controller
 from dgsim.assess.operation.hours import TimeSolver
 from dgsim.assess.operation.response import Aim
@@ -86,6 +86,7 @@ class Case:
     selection: Selection
     solver: Solver
     input_warnings: tuple[str, ...]
+    spares_storage: bool = False  # batteries run only to keep the limits, whatever the objective
     _bases: dict[bytes, Outcome] = field(default_factory=dict, repr=False)  # by what was asked of the solver
 
     def variant(self, **sections: Any) -> Case:
@@ -270,6 +271,8 @@ class Case:
         """What batteries are dispatched for, if the study has any."""
         if not any(device.stores for device in self.devices):
             return None
+        if self.spares_storage:
+            return Aim(least_energy(self.states), np.zeros(len(self.states)))
         weights = self.objective.dispatch_weights(self.states, self.base.sweep.figures[:, :METRICS])
         return Aim(weights, self.objective.export_premium(self.states))
 

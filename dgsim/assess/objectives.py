@@ -203,8 +203,12 @@ class LeastCost(_Money):
         return np.zeros((len(states), METRICS))
 
     def dispatch_weights(self, states: States, base: Floats) -> Floats:
-        """Of the dispatches that keep the limits, the one that draws least energy from the source."""
-        return np.outer(states.hours, np.arange(METRICS) == SOURCE_KW)
+        return least_energy(states)
+
+
+def least_energy(states: States) -> Floats:
+    """Return the weights that choose, of the dispatches that keep the limits, the one that draws least energy."""
+    return np.outer(states.hours, np.arange(METRICS) == SOURCE_KW)
 
 
 def index_weights(hours: Floats, base: Floats) -> Floats:

@@ -82,7 +82,7 @@ def _hosting(case: Case, asked: list[str]) -> HostingResult:
             for each in resources
             if "by_criterion" in asked
         },
-        {each: capacities_by_hour(running, each, sites, hours) for each in resources if hours is not None},
+        {each: capacities_by_hour(running, each, sites, found[each], hours) for each in resources if hours is not None},
         hours,
     )
     return hosting_result(case, sites, found, more, case.solver.power_flows - flows, time.perf_counter() - started)

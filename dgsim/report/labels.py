@@ -59,7 +59,7 @@ INDICES: dict[IndexKey, str] = {
 MONEY: dict[MoneyKey, Money] = {
     "energy": Money("Energy available", 1),
     "curtailment": Money("Energy curtailed", -1),
-    "loss": Money("Loss saved", 1),
+    "loss": Money("Change in the cost of loss", 1),
     "demand": Money("Change in demand with voltage", 1),
     "storage": Money("Energy discharged, less energy charged", 1),
     "export": Money("Export at its own price", -1),

@@ -27,8 +27,8 @@ _READABLE = {
     *("numpy.dtype", "numpy.ndarray", "numpy._core.multiarray._reconstruct", "numpy._core.multiarray.scalar"),
     *("numpy._core.numeric._frombuffer", "dgsim.engine.hours.Log"),
     *("dgsim.engine.figures.Sweep", "dgsim.engine.figures.Worst", "dgsim.engine.figures.ByState"),
-    *("dgsim.assess.operation.control.Operation", "dgsim.assess.hosting.site.Capacity"),
-    *("dgsim.assess.operation.control.OwnLog", "dgsim.assess.operation.response.Response"),
+    *("dgsim.assess.operation.running.Operation", "dgsim.assess.hosting.site.Capacity"),
+    *("dgsim.assess.operation.running.OwnLog", "dgsim.assess.operation.response.Response"),
     "dgsim.assess.operation.response.Cuts",
 }
 

@@ -18,6 +18,7 @@ from dgsim.results import record
 from dgsim.results.plan_result import about_light_load
 from dgsim.results.plan_tables import plan_rows
 from dgsim.results.result import ConnectionResult, PlanResult
+from dgsim.results.scripts import trip_script
 from dgsim.results.verdict import answer_of
 from dgsim.schema import RemedyTried
 from dgsim.states.sources import file_hash
@@ -72,7 +73,17 @@ def connection_result(
     ]
     if schedules:
         tables["export_schedule"] = pd.DataFrame(schedules, columns=["remedy", "resource", "hour", "kw"])
-    return ConnectionResult(record.plain(summary), {**evaluated.tables, **tables}, evaluated.scripts)
+    return ConnectionResult(
+        record.plain(summary), {**evaluated.tables, **tables}, {**evaluated.scripts, **_trip(asked)}
+    )
+
+
+def _trip(asked: Request) -> dict[str, bytes]:
+    if (state := asked.trip_state) is None:
+        return {}
+    case, solved = asked.case, asked.outcome
+    holding = case.solver.holding_commands(solved.sweep.positions[state]) if case.network.steps else []
+    return {"trip.dss": trip_script(case, asked.plan, state, solved.power[state], holding)}
 
 
 def _tried(asked: Request, remedy: Remedy) -> RemedyTried:
@@ -124,8 +135,9 @@ def _in_words(name: str, request: Request) -> str:
     if name == "export_schedule":
         limits = np.concatenate([resource.export_limit_kw for resource in resources])
         low, high = kw_down(limits.min()), kw_down(limits.max())
-        return f"an export limit of {low} kW" if low == high else f"an export schedule, from {low} to {high} kW"
-    return {"volt-var": "volt-var", "volt-var-watt": "volt-var and volt-watt"}.get(name, f'the upgrade "{name}"')
+        words = f"an export limit of {low} kW" if low == high else f"an export schedule, from {low} to {high} kW"
+        return words + " for each plant" * (len(resources) > 1)
+    return {"volt-var": "volt-var", "volt-var-watt": "volt-var with volt-watt"}.get(name, f'the upgrade "{name}"')
 
 
 def _answer(asked: Request, tried: Sequence[RemedyTried], pairs_tried: int) -> dict[str, str]:
@@ -137,15 +149,22 @@ def _answer(asked: Request, tried: Sequence[RemedyTried], pairs_tried: int) -> d
     }
     review = f"These need an engineer's review: {listed(names[REVIEW])}." * bool(names[REVIEW])
     lacking = f"For lack of data, these were not assessed: {listed(names[NOT_ASSESSED])}." * bool(names[NOT_ASSESSED])
+    guessed = [screen_words(screen.screen).lower() for screen in asked.screens if screen.rests_on_default]
+    if guessed:
+        lacking = f"{lacking} These rest on a default of OpenDSS's, not on the model's data: {listed(guessed)}.".strip()
     if names[FAIL]:
         headline = f"FAIL: {plan} may not connect as asked, because of {listed(names[FAIL])}."
         return answer_of(headline, asked.failures[0].text, *_best(tried, pairs_tried), review, lacking)
     light = "Light load, at which a plant most often fails, was not tested." * bool(about_light_load(asked.case, ""))
+    if asked.case.timeline.mean_day:
+        light = "Only a mean day was tested, which has no extremes, so the plant may fail in the real year."
     if names[REVIEW]:
         headline = f"REVIEW: {plan} breaks no limit, but does not pass {counted(len(names[REVIEW]), 'rule')} of thumb."
         headline = f"REVIEW: {plan} may connect only if its battery is controlled." if controlled else headline
         return answer_of(headline, controlled, review, lacking, light)
-    return answer_of(f"PASS: {plan} passes every screen{' that could be assessed' * bool(lacking)}.", lacking, light)
+    return answer_of(
+        f"PASS: {plan} passes every screen{' that could be assessed' * bool(names[NOT_ASSESSED])}.", lacking, light
+    )
 
 
 def _best(tried: Sequence[RemedyTried], pairs_tried: int) -> Iterator[str]:

@@ -135,7 +135,7 @@ def _cautions(case: Case, found: Mapping[str, Capacities]) -> Iterator[str]:
         if each.uncertain:
             yield (
                 f'At {each.uncertain:,} of {len(each.found):,} sites the capacity for "{name}" depends on where '
-                f"the controls stand, as a voltage is at its limit with no plant.{_swept(each)} Evaluate a plant there "
+                f"the taps and capacitors happen to stand.{_swept(each)} Evaluate a plant there "
                 'with states.method = "hourly" before accepting it.'
             )
 
@@ -190,5 +190,5 @@ def _answer(case: Case, table: pd.DataFrame) -> str:
         sentences.append(f"Hosting capacity for {name} is {span}. {stops}.")
     sentences += _already_broken(case, table)
     if case.network.steps:
-        sentences.append("The figures err low, as they allow for a regulator standing anywhere in its band.")
+        sentences.append("The figures err low, as they allow for each voltage control standing anywhere in its band.")
     return " ".join(sentences)

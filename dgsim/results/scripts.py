@@ -1,4 +1,4 @@
-"""plan.dss, check.dss and worst.dss: a result as plain OpenDSS, for anyone to check."""
+"""plan.dss, check.dss, worst.dss and trip.dss: a result as plain OpenDSS, for anyone to check."""
 
 from __future__ import annotations
 
@@ -61,12 +61,30 @@ def worst_script(case: Case, plan: Plan, state: int, power: Complexes, holding: 
     return _state_script(case, title, case.states.take(slice(state, state + 1)), [*plants, *holding])
 
 
+def trip_script(case: Case, plan: Plan, state: int, power: Complexes, holding: list[str]) -> bytes:
+    """Return trip.dss, which solves a state and then solves it again without the plan, before any control acts."""
+    title = [
+        f"! The state in which a trip of the plan moves a voltage most, for plain OpenDSS: {case.when(plan)(state)}.",
+        "! Compare the voltages after its two solutions. trip_change_pu in voltages.csv holds dgsim's difference.",
+    ]
+    before = _state_script(
+        case, title, case.states.take(slice(state, state + 1)), [*_plants(case, plan, power.tolist()), *holding]
+    )
+    lines = ["! The plan trips.", *(f"Disable {name}" for name in _names(case, plan)), "_SolveNoControl"]
+    return before + b"\n".join([*map(case.script.encode, lines), b""])
+
+
+def _names(case: Case, plan: Plan) -> list[str]:
+    pairs = zip(plan, case.solver.elements(plan), strict=True)
+    return [f"{case.devices[plant.resource].element.kind}.{name.partition('.')[2]}" for plant, name in pairs]
+
+
 def _plants(case: Case, plan: Plan, power: list[complex]) -> list[str]:
     lines = []
-    for plant, name, own in zip(plan, case.solver.elements(plan), power, strict=True):
+    for plant, name, own in zip(plan, _names(case, plan), power, strict=True):
         element = case.devices[plant.resource].element
         terminal, properties = quote(plant.site.terminal()), element.properties(plant.site, own)
-        lines.append(f"New {element.kind}.{name.partition('.')[2]} bus1={terminal} {properties}")
+        lines.append(f"New {name} bus1={terminal} {properties}")
     return lines
 
 

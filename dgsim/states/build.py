@@ -15,6 +15,11 @@ from dgsim.states.reduction import keep_moments, lobatto
 from dgsim.states.sources import Sources
 from dgsim.states.table import EVERY_YEAR, HOURS_PER_YEAR, NONE, States
 
+_MEAN_DAY = (
+    'states.period = "day" averages the year into one mean day, which has no windy, sunny or light-load extremes. Loss '
+    "reads low, and a plan that keeps the limits here may break them in the real year. Evaluate it with period = "
+    '"year" before relying on it.'
+)
 _RTS_HOURS = 8736
 
 
@@ -26,6 +31,11 @@ class Timeline:
     peak: States  # one state: the first year's highest load
     years: int
     warnings: list[str]
+
+    @property
+    def mean_day(self) -> bool:
+        """Whether a year was averaged into one day."""
+        return _MEAN_DAY in self.warnings
 
 
 def build_states(study: Study, sources: Sources, shapes: tuple[Floats, Floats] | None, has_pv: bool) -> Timeline:
@@ -89,11 +99,7 @@ def _hours(
     if period == "day" and not np.array_equal(days[2][1:], days[2][:-1]):
         raise problem(study, "states.period", 'the model\'s yearly shapes cannot be cut to one "day". Remove the key.')
     if period == "day" and not repeats:
-        warnings.append(
-            'states.period = "day" averages the year into one mean day, which has no windy, sunny or light-load '
-            "extremes. Loss reads low, and a plan that keeps the limits here may break them in the real year. "
-            'Evaluate it with period = "year" before relying on it.'
-        )
+        warnings.append(_MEAN_DAY)
     length = 24 if period == "day" or (period == "auto" and repeats) else HOURS_PER_YEAR
     scale, total, components, weather, sun, price, export_price, *own = (
         (d[0] if repeats else d.mean(axis=0)) if length == 24 else np.concatenate([c] * (length // len(c)))

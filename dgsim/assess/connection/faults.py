@@ -63,7 +63,14 @@ class Faults:
         if stiff := self._too_stiff(plan, self.ratings.values()):
             return [f"{stiff} So the fault levels are far too high. {_SOURCE_REMEDY}"]
         default = "The source has OpenDSS's default short-circuit level of 2,000 MVA, which may not be the real one."
-        return [f"{default} {_SOURCE_REMEDY}"] * self._case.solver.ask(source_is_default)
+        return [f"{default} {_SOURCE_REMEDY}"] * self._default_source
+
+    @cached_property
+    def _default_source(self) -> bool:
+        return self._case.solver.ask(source_is_default)
+
+    def _with_caution(self, screen: Screen) -> Screen:
+        return screen.on_default("short-circuit level of the source, 2,000 MVA") if self._default_source else screen
 
     def contribution(self, plan: Plan, levels: Levels) -> Screen:
         """What all the generation gives of the fault current at the primary bus nearest to each plant."""
@@ -84,12 +91,15 @@ class Faults:
         if share <= limit and (stiff := self._too_stiff(plan)):
             return Screen("fault_contribution", NOT_ASSESSED, f"{stiff} {_SOURCE_REMEDY}", limit=limit, place=bus)
         kind = "a fault to ground" if greater[0][worst[0]] else "a three-phase fault"
-        text = f"Generation would add {amps:,.0f} A to {kind} at bus {bus}, of {of_amps:,.0f} A in all."
+        text = f"Generation would add {amps:,.0f} A to {kind} at bus {bus}, of {of_amps:,.0f} A in all"
+        text += " on that phase." if np.nanmax(total[greater][worst[0]]) > of_amps + 0.5 else "."
         times = sorted({case.study.resource[plant.resource].fault_current_pu for plant in plan})
         source = {INVERTER_FAULT_PU: ", as an inverter", MACHINE_FAULT_PU: ", as a synchronous machine"}
         like = source.get(times[0], "") * (len(times) == 1)
         text += f" The plan gives {' or '.join(f'{each:g}' for each in times)} times its rated current{like}."
-        return Screen("fault_contribution", PASS if share <= limit else REVIEW, text, share, limit, bus)
+        return self._with_caution(
+            Screen("fault_contribution", PASS if share <= limit else REVIEW, text, share, limit, bus)
+        )
 
     def interrupting(self, case: Case, plan: Plan, levels: Levels) -> Screen:
         """The whole fault current at each device's bus, against what it can interrupt.
@@ -116,7 +126,7 @@ class Faults:
                     result = REVIEW
                     text += f" But it carries at most {carried:,.0f} A itself, as the rest comes from its other side."
             found.append(Screen(name, result, text, float(now[bus] / amps), limit, device))
-        worst = max(found, key=lambda each: ((PASS, REVIEW, FAIL).index(each.result), each.value))
+        worst = self._with_caution(max(found, key=lambda each: ((PASS, REVIEW, FAIL).index(each.result), each.value)))
         if worst.result != PASS:
             return worst
         rated = set(map(str.lower, self.ratings))

@@ -33,6 +33,8 @@ def hard_screens(case: Case, outcome: Outcome, trip: tuple[Ints, Swings]) -> lis
     """
     broken = case.violations(outcome)
     screens = [_feeder_limit(case, outcome, name, broken) for name in _KEYS]
+    if any(branch.default_rating and branch.name == screens[1].place for branch in case.network.branches):
+        screens[1] = screens[1].on_default("rating of 400 A, as the line has no normamps")
     screens += [_voltage_change(case, outcome, *trip), _reverse_flow(case, outcome, broken)]
     if any(each.limit in UNSOLVED for each in broken):
         text = "OpenDSS has no solution with the plan in some states, so this cannot be known."
@@ -72,7 +74,7 @@ def without_control(case: Case, plan: Plan, screens: list[Screen]) -> list[Scree
         return screens
     states = np.union1d(case.selection.corners, case.base.sweep.outside.state[rules.broken(case.base.sweep)][:8])
     states = states[case.base.sweep.solved[states]]
-    table, start, found = case.states.take(states), case.start(states), dict[str, str]()
+    table, start, found = case.states.take(states), case.start(states), dict[str, Screen]()
     for sign, way in ((1, "Discharging"), (-1, "Charging")):
         kw = np.where(stores, [sign * plant.kw for plant in plan], offered_kw(plan, case.devices, table))
         for place, plant in enumerate(plan):
@@ -90,17 +92,26 @@ def without_control(case: Case, plan: Plan, screens: list[Screen]) -> list[Scree
         for each in rules.findings(
             rules.decisive(solved), rules.broken(solved), lambda row: case.when(plan)(int(states[row]))
         ):
-            words = breach_words({**each.as_record(), "hours": None})
-            found |= {name: f"{way} at full power, {words}." for name, keys in _KEYS.items() if each.limit in keys}
+            names = (name for name, keys in _KEYS.items() if each.limit in keys)
+            found |= {name: _found(name, REVIEW, replace(each, hours=None), f"{way} at full power, ") for name in names}
         trip = swing(case, plan, states, start, kw=kw)
         change = trip.change_pu[row := worst_trip(case, trip)]
-        if change > change_limits_pu(case)[trip.point[row]]:
-            found["voltage_change"] = f"{way} at full power, a trip moves the voltage by {change:.1%}."
+        if change > (limit := float(change_limits_pu(case)[trip.point[row]])):
+            text, point = f"{way} at full power, a trip moves the voltage by {change:.1%}.", trip.point[row]
+            found["voltage_change"] = Screen(
+                "voltage_change", REVIEW, text, float(change), limit, case.network.point_name(point)
+            )
+        allowed_kw = _reverse_allowed_kw(case)[states]
+        beyond = np.nan_to_num(-solved.figures[:, SOURCE_KW] - allowed_kw, nan=-np.inf)
+        if sign > 0 and beyond[row := int(beyond.argmax())] > -REVERSE_KW:
+            back_kw, source = float(beyond[row] + allowed_kw[row]), case.network.buses[case.network.sources[0]].name
+            text = f"{way} at full power, {kw_words(back_kw)} kW flows back into the source."
+            found["reverse_flow"] = Screen("reverse_flow", REVIEW, text, back_kw, float(allowed_kw[row]), source)
     condition = (
         "It passes only as it is dispatched, so a control that keeps this limit must be a condition of connecting."
     )
     return [
-        each._replace(result=REVIEW, text=f"{found[each.screen]} {condition}")
+        found[each.screen]._replace(text=f"{found[each.screen].text} {condition}")
         if each.result == PASS and each.screen in found
         else each
         for each in screens
@@ -165,14 +176,17 @@ def _voltage_change(case: Case, outcome: Outcome, states: Ints, found: Swings) -
     return Screen("voltage_change", FAIL if change > limit + TOLERANCE else PASS, text, change, limit, place)
 
 
+def _reverse_allowed_kw(case: Case) -> Floats:
+    base_kw = np.nan_to_num(-case.base.sweep.figures[:, SOURCE_KW]) * case.constraints.bounds.no_worse
+    return np.asarray(np.maximum(case.study.hosting.max_reverse_kw or 0.0, base_kw))
+
+
 def _reverse_flow(case: Case, outcome: Outcome, broken: list[Finding]) -> Screen:
     """It is a limit if the study sets one, and otherwise a rule of thumb."""
     most_kw, source = case.study.hosting.max_reverse_kw, case.network.buses[case.network.sources[0]].name
     if hours := next((found for found in broken if found.limit == "max_reverse_hours"), None):
         return _found("reverse_flow", FAIL, replace(hours, place=source))
-    back_kw, base_kw = (np.nan_to_num(-each.sweep.figures[:, SOURCE_KW], nan=-np.inf) for each in (outcome, case.base))
-    allowed = np.maximum(most_kw or 0.0, base_kw if case.constraints.bounds.no_worse else 0.0)
-    allowed = np.broadcast_to(allowed, back_kw.shape)
+    back_kw, allowed = np.nan_to_num(-outcome.sweep.figures[:, SOURCE_KW], nan=-np.inf), _reverse_allowed_kw(case)
     state = int(np.where(outcome.power.real.any(axis=1), back_kw - allowed, -np.inf).argmax())
     value, limit = float(back_kw[state]), float(allowed[state])
     when = case.when(outcome.plan)(state)

@@ -53,6 +53,12 @@ class Request:
         states, found = self._trip
         return np.asarray(found.at_points[worst_trip(self.case, found)]) if len(states) else np.nan
 
+    @property
+    def trip_state(self) -> int | None:
+        """The state of the worst trip, if there is one with a solution."""
+        states, found = self._trip
+        return int(states[worst_trip(self.case, found)]) if np.isfinite(found.change_pu).any() else None
+
     @cached_property
     def _hard(self) -> list[Screen]:
         return hard_screens(self.case, self.outcome, self._trip)

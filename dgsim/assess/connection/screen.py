@@ -18,3 +18,8 @@ class Screen(NamedTuple):
     value: float = math.nan
     limit: float = math.nan
     place: str = ""
+    rests_on_default: bool = False  # of OpenDSS's, where the model gives no value
+
+    def on_default(self, what: str) -> Screen:
+        """Return it with the caution that OpenDSS's own default stands for something."""
+        return self._replace(text=f"{self.text} That rests on OpenDSS's default {what}.", rests_on_default=True)

@@ -43,6 +43,8 @@ class Sections:
     def peak_load_share(self, plan: Plan) -> Screen:
         """All the generation on each section that has a plant, against that section's own peak load."""
         case, limit = self._case, self._case.study.connect.max_peak_load_share
+        if looped := self._looped(plan):
+            return Screen("peak_load_share", NOT_ASSESSED, looped, limit=limit)
         load = self._loads(np.arange(len(case.states)))
         heads = np.unique(self._head[self._buses(plan)]).tolist()
         share, head, kw, peak = max(self._shares(plan, {h: self._head == h for h in heads}, load, np.nanmax))
@@ -61,6 +63,8 @@ class Sections:
                 'load.profile to a measured year or to "rts", or add a level such as 0.3.'
             )
             return Screen("minimum_load", NOT_ASSESSED, text, limit=settings.max_minimum_load_share)
+        if looped := self._looped(plan):
+            return Screen("minimum_load", NOT_ASSESSED, looped, limit=settings.max_minimum_load_share)
         (start, end), hour = settings.daytime_hours, case.states.hour
         by_day = (hour != NONE).all() and all(case.study.resource[plant.resource].kind == "pv" for plant in plan)
         load = self._loads(np.flatnonzero((start <= hour % 24) & (hour % 24 < end) if by_day else np.ones(len(hour))))
@@ -74,6 +78,19 @@ class Sections:
         )
         limit = settings.max_minimum_load_share
         return Screen("minimum_load", PASS if share < limit else REVIEW, text, share, limit, self._names[head])
+
+    def _looped(self, plan: Plan) -> str:
+        """Say so if a device that bounds a plant's section, or one upstream, cuts nothing off on its own."""
+        mesh, buses = self._case.solver.influence.mesh_above, self._buses(plan)
+        upstream, own = {head for bus in buses for head in self._above(bus)}, self._head[buses]
+        for head, name in self._names.items():
+            bounds = self._parent[head] >= 0 and (head in upstream or self._head[self._parent[head]] in own)
+            if bounds and (mesh == mesh[head]).sum() > 1:
+                return (
+                    f"{name} lies in a closed loop, so it does not end a line section on its own. If a tie in that "
+                    "loop is normally open, open it in feeder.commands."
+                )
+        return ""
 
     def _one_section(self) -> str:
         alone = len(self._names) == len(self._case.network.sources)

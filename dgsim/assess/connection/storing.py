@@ -94,7 +94,7 @@ def _limited(case: Case, limit_kw: float) -> Case:
             exports = tuple(min(kw, limit) for kw in device.export_limit_kw or (limit,))
             keys = {"export_limit_kw": exports, "import_limit_kw": min(device.import_limit_kw, limit)}
             resources[number] = resources[number].model_copy(update=keys)
-    return case.variant(resource=resources)
+    return replace(case.variant(resource=resources), spares_storage=True)
 
 
 def _allowed(case: Case, resource: int, kw: float) -> float:

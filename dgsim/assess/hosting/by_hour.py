@@ -10,8 +10,8 @@ import numpy as np
 from dgsim.arrays import Floats, Ints
 from dgsim.assess.case import Case
 from dgsim.assess.constraints.bounds import REVERSE_KW, TOLERANCE
-from dgsim.assess.hosting.capacity import ceiling, question_for, tasks_for
-from dgsim.assess.hosting.site import capacities_by_group
+from dgsim.assess.hosting.capacity import Capacities, ceiling, question_for, tasks_for
+from dgsim.assess.hosting.site import allowed_size, capacities_by_group
 from dgsim.engine.figures import OUTSIDE
 from dgsim.engine.network import Connection
 from dgsim.engine.shapes import read_shapes
@@ -24,6 +24,7 @@ from dgsim.states.table import HOURS_PER_YEAR, States
 CELLS = 12 * 24  # months x hours of the day
 _MONTH_OF_DAY = np.repeat(np.arange(12), [31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
 _EFFORT = 60_000_000  # for one resource, over all its sites
+_STEPPED_SOLVES = 10  # of each hour, where controls step: both edges of the bands, and the sizes at which they switch
 _BASE_EFFORT, _FEWEST_LOADS = 8_000_000, 40  # each worker solves every load with no plant
 
 
@@ -55,8 +56,13 @@ def cell_of(hours: States) -> Ints:
     return np.asarray(_MONTH_OF_DAY[hours.hour // 24] * 24 + hours.hour % 24)
 
 
-def capacities_by_hour(case: Case, resource: int, sites: Sequence[Connection], hours: States) -> ByHour:
-    """Return the most that a plant at each site may export in every hour of each cell."""
+def capacities_by_hour(
+    case: Case, resource: int, sites: Sequence[Connection], fixed: Capacities, hours: States
+) -> ByHour:
+    """Return the most that a plant at each site may export in every hour of each cell.
+
+    Where a landing of the taps has lowered a site's `fixed` capacity, these are lowered by the same share.
+    """
     cell, exporting = cell_of(hours), replace(hours, output=np.ones_like(hours.output))
     coordinates = exporting.coordinates()
     varying = np.unique(coordinates[:, np.ptp(coordinates, axis=0) > 0], axis=1)
@@ -65,7 +71,8 @@ def capacities_by_hour(case: Case, resource: int, sites: Sequence[Connection], h
         groups, sampled = [np.array([rung]) for rung in range(len(rows))], False
     else:
         first, same = distinct_rows(coordinates)
-        sampled = len(first) * len(sites) * case.solver.effort > _EFFORT and case.study.states.final != "all"
+        solves = len(first) * len(sites) * (_STEPPED_SOLVES if case.network.steps else 1)
+        sampled = solves * case.solver.effort > _EFFORT and case.study.states.final != "all"
         members = [np.unique(same[cell == each]) for each in range(CELLS)]
         members = [each[corners(coordinates[first[each]], 2)] if sampled else each for each in members]
         used, kinds = np.unique(np.concatenate(members)), list(dict.fromkeys(map(tuple, members)))
@@ -89,6 +96,9 @@ def capacities_by_hour(case: Case, resource: int, sites: Sequence[Connection], h
     if not bounds.no_worse:  # where the feeder is outside its limits already, no plant keeps them
         broken = sample.base.sweep.figures[:, OUTSIDE] > TOLERANCE
         found[:, [bool(broken[group].any()) for group in groups]] = 0
+    found = np.array(
+        [[allowed_size(None, kw * one.confirmed) for kw in own] for own, one in zip(found, fixed.found, strict=True)]
+    )
     return ByHour(np.column_stack([found[:, span].min(axis=1) for span in spans]), sampled)
 
 

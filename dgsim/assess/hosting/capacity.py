@@ -31,6 +31,7 @@ _TASK_EFFORT = 3_000_000
 # Sizes of one site that get a whole sweep, in a round. Among few states a narrow range of sizes can fail alone.
 _MOST_RUNGS, _MOST_RUNGS_OVER_MANY_STATES = 50, 8
 _ROUNDS = 4
+_LARGE_NODES = 2000
 
 
 @dataclass(frozen=True)
@@ -142,16 +143,17 @@ def question_for(
     lightest = corners(coordinates, 2)
     lightest = lightest[np.argsort(coordinates[lightest, 0] - coordinates[lightest, -1])]
     allowance = leeway.allowance_pu / rules.bounds.weights
-    change = case.study.hosting.max_voltage_change_pu
+    change, small = case.study.hosting.max_voltage_change_pu, case.network.nodes < _LARGE_NODES
     return Question(
         "",
         table.conditions(),
         table.output[:, resource],
         case.devices[resource].limit_kw(table.hour),
-        lightest[: 8 if case.network.nodes < 2000 else 4],
+        lightest[: 8 if small else 4],
         case.devices[resource],
         bounds,
         (TOP, BOTTOM) if case.network.steps else (None,),
+        small or case.study.states.final == "all",
         rules.base.peak + allowance if rules.bounds.no_worse else rules.bounds.written,
         # Half, as the taps may use the other half of the allowance themselves.
         np.minimum(rules.bounds.leeway(leeway), allowance) / 2,
@@ -181,6 +183,7 @@ def _sweep_sizes(
     rungs = max(rungs, case.study.states.final == "all") if among else 0
     passed = dict.fromkeys(among if rungs else (), 0.0)
     tops = {site: found[site].kw for site in passed}
+    first = tops.copy()
     for round_ in range(_ROUNDS):
         shares = np.arange(1, rungs + 1) / (rungs + bool(round_))  # later, the top is known to fail
         ladder = [
@@ -201,7 +204,7 @@ def _sweep_sizes(
             assert tick is not None
             tick()
         for site, low in passed.items():
-            found[site] = found[site]._replace(kw=low)
+            found[site] = found[site]._replace(kw=low, confirmed=low / first[site])
         passed = {site: low for site, low in passed.items() if tops[site] > low * (1 + 3 * RESOLUTION)}
     return rungs
 

@@ -42,6 +42,9 @@ class Question:
     device: Device
     bounds: Bounds  # in each state, the tightest of those that it stands for
     edges: tuple[int | None, ...]  # of the regulators' bands; None leaves the controls to themselves
+    # Whether each size starts with every capacitor on at the top, or off at the bottom. A plant can keep one there that
+    # the feeder alone would switch. It takes four times as long as starting where the next smaller size left them.
+    resets_capacitors: bool
     furthest: Floats  # the most that no-worse ever lets each constraint reach
     leeway: Floats  # how far a plant may push a value that is already past its limit at a band's edge
     least_source_kw: Floats  # by state; -inf where reverse flow is free
@@ -95,14 +98,12 @@ class Baseline:
         self.unloaded: dict[Situation, Unloaded] = {}
         self.linearised: dict[int, list[Linearised]] = {}  # by state, at the first edge
         feeder.install(())
-        taps, capacitors = feeder.controls.start
+        taps, self._capacitors = feeder.controls.start
         frozen = (False, True) if question.max_change_pu < math.inf else (False,)
         for edge in question.edges:
             holder.hold(edge)
-            # A capacitor has a band too, within which it stays on, or off.
-            side = tuple((int(edge == TOP),) * len(steps) for steps in capacitors)
             for state, conditions in enumerate(question.conditions.tolist()):
-                if holder.solve(Position(taps, side), None, Conditions(*conditions), ()) != SOLVED:
+                if holder.solve(Position(taps, self.side(edge)), None, Conditions(*conditions), ()) != SOLVED:
                     continue
                 solution, situation = feeder.solution(), Situation(state, edge)
                 values = question.values(feeder.network, solution, feeder.source_kw())
@@ -123,6 +124,10 @@ class Baseline:
         ]
         self.blur = BLUR_PU / question.weights * (question.edges != (None,))
         self.blur[-1] = 0
+
+    def side(self, edge: int | None) -> tuple[tuple[int, ...], ...]:
+        """Return the capacitors' steps to start from. Each has a band too, within which it stays on, or off."""
+        return tuple((int(edge == TOP),) * len(steps) for steps in self._capacitors)
 
     def _upper(self, situation: Situation, start: Floats) -> Floats:
         question = self._question

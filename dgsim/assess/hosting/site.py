@@ -37,6 +37,7 @@ class Capacity(NamedTuple):
     edge: int | None = None  # of the regulators' bands, in that state
     certain: bool = True  # no landing of the taps breaks a limit below it, in whatever order the hours come
     proven: bool = True  # nor against the study's own base case, so that `evaluate` passes every such size
+    confirmed: float = 1.0  # the share of the size at the bands' edges that whole sweeps left standing
 
 
 def capacities(feeder: Feeder, question: Question, sites: Sequence[tuple[Connection, Bools]]) -> list[Capacity]:

@@ -62,10 +62,12 @@ class Trials:
         """Solve a situation, and return its excess."""
         feeder, question, network = self._feeder, self.question, self._feeder.network
         known = self.points[situation]
-        # The capacitors are those of the next smaller size.
+        # The capacitors will most likely be those of the next smaller size.
         capacitors = known[max(size for size in known if size <= kw)].position.capacitors
         near = min((s for s in known if known[s].position.capacitors == capacitors), key=lambda s: abs(s - kw))
         start = self._line(situation).moved(known[near], self._power(situation, kw) - self._power(situation, near))
+        if question.resets_capacitors:
+            start = start._replace(position=start.position._replace(capacitors=self.base.side(situation.edge)))
         self._holder.hold(situation.edge)
         feeder.install([question.device.hookup(self._site, kw)])
         power = [self._asked(situation, kw)]
@@ -118,7 +120,12 @@ class Trials:
             rise = self._rises[situation] * (kw / self.held(situation))
         else:
             rise = self._line(situation).rise(self._power(situation, kw))
-        return self.base.could_break(situation, self.base.unloaded[situation].values + rise, self._spared)
+        unloaded = self.base.unloaded[situation]
+        anyhow, in_study = self.base.could_break(situation, unloaded.values + rise, self._spared)
+        untried = not self.question.resets_capacitors and unloaded.point.position.capacitors != self.base.side(
+            situation.edge
+        )
+        return anyhow or untried, in_study
 
     def crossing(
         self, situation: Situation, most_kw: float, at_kw: float = 0, found: Floats | None = None
