@@ -79,6 +79,7 @@ def test_a_plant_that_blows_a_fuse_is_told_so(tmp_path):
     study = firm_study(master, limits=LOOSE, connect={"max_voltage_change_pu": 1}, search={"candidates": ["tap"]})
     result, capacity = dgsim.connect(study, [("tap", "firm", 600)]), dgsim.hosting(study).hosting.iloc[0]
     assert screen(result, "loading")["result"] == "fail" and "Fuse.spur opens" in result.answer
+    assert [each["screen"] for each in result.summary["screens"] if each["result"] == "fail"] == ["loading"]
     assert (capacity["limit"], capacity["element"]) == ("protection", "Fuse.spur")
     for kw in (
         capacity["kw"],

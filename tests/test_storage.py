@@ -240,9 +240,10 @@ def test_storage_is_a_remedy_for_a_plant_that_may_not_connect(tmp_path):
     stored = remedy["plan"][1]
     assert remedy["passes"] and remedy["cost"] == 900 * stored["kw"] + 250 * stored["kwh"] and remedy["kw"] == 1800
     assert dgsim.evaluate(study, remedy["plan"]).feasible and remedy["energy_lost_mwh"] > 0
-    # It stores only what the line cannot take, and loses 12 % of that.
-    cut = next(each for each in result.summary["remedies"] if each["remedy"] == "export_schedule")
-    assert remedy["energy_lost_mwh"] == pytest.approx(0.12 * cut["energy_lost_mwh"], rel=0.1)
+    # A battery with room to spare still stores only what the line cannot take, and loses 12 % of that.
+    large = study.replace(resource=[{"kind": "pv", "profile": sun}, battery | {"unit_kw": 1000}])
+    lost = dgsim.connect(large, [("n3", "pv", 1800)]).remedies.set_index("remedy")["energy_lost_mwh"]
+    assert lost["storage"] == pytest.approx(0.12 * lost["export_schedule"], rel=0.1)
     less = stored | {"kw": stored["kw"] - 10, "kwh": stored["kwh"] * (1 - 10 / stored["kw"])}
     assert not dgsim.evaluate(study, [remedy["plan"][0], less]).feasible
     tripping = dgsim.connect(study.replace(connect={"max_voltage_change_pu": 0.024}), [("n3", "pv", 1550)])

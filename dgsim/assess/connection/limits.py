@@ -38,7 +38,7 @@ def hard_screens(case: Case, outcome: Outcome, trip: tuple[Ints, Swings]) -> lis
     screens += [_voltage_change(case, outcome, *trip), _reverse_flow(case, outcome, broken)]
     if any(each.limit in UNSOLVED for each in broken):
         text = "OpenDSS has no solution with the plan in some states, so this cannot be known."
-        known = [each.result == FAIL and (each.value is not None or each.screen in _KEYS) for each in screens]
+        known = [each.result == FAIL and (np.isfinite(each.value) or each.screen in _KEYS) for each in screens]
         screens = [s if sure else Screen(s.screen, NOT_ASSESSED, text) for s, sure in zip(screens, known, strict=True)]
     covered = {key for keys in _KEYS.values() for key in keys} | {"max_reverse_hours"}
     return screens + [_found(each.limit, FAIL, each) for each in broken if each.limit not in covered]
