@@ -231,6 +231,16 @@ def test_an_upgrade_cannot_move_the_pass_mark(tmp_path):
         (["BatchEdit Line.zz.* normamps=500"], r"upgrade\[1\].commands.*zz"),
         (["Disable Line.l3"], r"upgrade\[1\].commands: it leaves 900.0 kW of load unserved"),
         (["New Capacitor.c bus1=n33 kv=11 kvar=300"], r'upgrade\[1\].commands: bus "n33" is not in the model'),
+        (["Disable Load.n3"], r"upgrade\[1\].commands: it leaves the load at bus n3 unserved"),
+        (
+            ["Edit Linecode.main normamps=900"],
+            r"upgrade\[1\].commands, command 1: editing linecode.main changes nothing",
+        ),
+        (["Edit Line.l3 normamps=0"], r"upgrade\[1\].commands: it leaves Line.l3 with no rating"),
+        (
+            ["Edit Line.l3 bus1=low", "New Transformer.t buses=[n2 low] kvs=[11 6.6] kvas=[5000 5000]"],
+            "bus n3 from 11 to 6.6 kV",
+        ),
         (["DOScmd del x"], r"upgrade\[1\].commands"),
         (["Clear"], r"upgrade\[1\].commands"),
     ],
@@ -293,3 +303,25 @@ def test_the_answer_says_what_a_pass_rests_on(tmp_path):
     result = dgsim.connect(study, [("n4", "firm", 100)])
     assert row(result, "loading")["place"] == "Line.end" and "not on the model's data: loading" in result.answer
     assert "Only a mean day was tested" in result.answer
+
+
+def test_a_machine_that_holds_its_voltage_does_not_answer_a_trip(tmp_path):
+    machine = "New Generator.v bus1=n3 kv=11 kw=300 kva=3000 model=3 vpu=0.99 maxkvar=2500 minkvar=-2500"
+    master = toy(tmp_path, f"{machine}\nSet maxiterations=500")
+    result = dgsim.connect(firm_study(master), [("n3", "firm", 1000)])
+    dss = plain(master, generator("g", "n3", 1000), "Set maxiterations=900", "_InitSnap", "_SolveNoControl", "BuildY")
+    before = voltages(dss)
+    dss.Circuit.SetActiveElement("Generator.v")
+    after = voltages(
+        plain(toy(tmp_path, name="bare.dss"), f"{generator('v', 'n3', 300)} kvar={-dss.CktElement.TotalPowers()[1]}")
+    )
+    assert row(result, "voltage_change")["value"] == pytest.approx(np.abs(after - before).max(), abs=1e-4)
+
+
+def test_reverse_flow_does_not_pass_on_the_sum_of_two_sources(tmp_path):
+    second = (
+        "New Vsource.far bus1=far basekv=11 pu=0.97 mvasc3=60 mvasc1=60\nNew Line.far bus1=far bus2=n3 linecode=main"
+    )
+    result = dgsim.connect(firm_study(toy(tmp_path, second), hosting={"max_reverse_kw": 0}), [("n3", "firm", 900)])
+    assert row(result, "reverse_flow")["result"] == "not assessed"
+    assert any("only for their sum" in warning for warning in result.warnings)

@@ -84,3 +84,9 @@ def test_the_models_own_inverters_neither_abort_nor_lower_the_level(tmp_path, ex
         assert not (found[f"base_{kind}"] < without[f"base_{kind}"] * (1 - 1e-4)).any()
         assert not (found[f"plan_{kind}"] < found[f"base_{kind}"]).any()
     assert np.nanmax(found["base_1ph_a"] / without["base_1ph_a"]) > 1.01
+
+
+def test_a_ground_fault_goes_through_the_neutral_reactor(tmp_path):
+    extra = "New Transformer.t buses=[sub low.1.2.3.4] conns=[delta wye] kvs=[11 3.3] kvas=[1e6 1e6] xhl=1e-3 ppm=0\n"
+    extra += "New Reactor.star phases=1 bus1=low.4 bus2=low.0 r=0 x=10\nVsource.source.mvasc3=1e5 mvasc1=1e5"
+    assert levels(toy(tmp_path, extra)).at["low", "base_1ph_a"] == pytest.approx(3300 / math.sqrt(3) / 10, rel=1e-3)

@@ -192,3 +192,25 @@ def test_the_search_comes_near_brute_force(tmp_path, seed, keys):
 def test_bad_settings_name_their_key(keys, words):
     with pytest.raises(dgsim.InputError, match=words):
         firm_study("ieee33", resource=[{"kind": "firm", **keys}])
+
+
+def test_plan_dss_holds_between_two_phases_that_the_model_names_out_of_order(tmp_path):
+    extra = (
+        "New Line.two phases=2 bus1=n3.3.2 bus2=two.3.2 r1=0.5 x1=0.5 r0=0.5 x0=0.5 c1=0 c0=0\nVsource.source.pu=1.06"
+    )
+    study = firm_study(toy(tmp_path, extra), resource=[{"kind": "firm", "control": "volt-var"}], limits=LOOSE)
+    result = dgsim.evaluate(study, [("two.2.3", "firm", 600)])
+    dss = plain(result.save(tmp_path / "out") / "check.dss", solve=False)
+    assert loss_kw(dss) == pytest.approx(mean_kw(result), rel=1e-3)
+
+
+def test_a_plant_is_no_larger_than_its_export_limit_can_use(tmp_path):
+    resource = {"kind": "firm", "control": "volt-watt", "unit_kw": 100, "max_kw": 2000, "export_limit_kw": 550}
+    study = firm_study(toy(tmp_path), resource=[resource], search={"sites": 2})
+    assert dgsim.run(study).plan["kw"].tolist() == [600, 600]
+
+
+def test_hosting_says_that_a_plant_may_pass_by_cutting_its_output(tmp_path):
+    study = firm_study(toy(tmp_path), resource=[{"kind": "firm", "export_limit_kw": 100}])
+    answer = dgsim.hosting(study).answer
+    assert "is unlimited" in answer and "partly by its export limit" in answer

@@ -138,3 +138,28 @@ def test_when_nothing_cures_it_the_answer_says_what_remains(tmp_path):
 def test_an_upgrade_needs_its_cost(tmp_path):
     with pytest.raises(dgsim.InputError, match=r"upgrade\[1\].cost: missing"):
         study_of(tmp_path, "ieee33", upgrade=[RERATE])
+
+
+def test_a_battery_is_sought_behind_an_overload_on_a_lateral(tmp_path):
+    result = dgsim.run(study_of(tmp_path, toy(tmp_path, "Line.spur.normamps=23")))
+    # The lateral's 150 kW at 0.95 draws about 26 A, so two units of 10 kW are needed.
+    assert result.feasible and result.plan[["bus", "kw"]].to_numpy().tolist() == [["tap", 20]]
+
+
+def test_upgrades_can_be_chosen_with_no_resource(tmp_path):
+    upgrades = [RERATE | {"cost": 900}, {"name": "little", "commands": ["Line.l3.normamps=52"], "cost": 100}]
+    master = toy(tmp_path, "Line.l3.normamps=50")
+    sections = {"load": {"profile": "rts-seasonal"}, "limits": {"vmin_pu": 0.9}, "search": {"objective": "cost"}}
+    result = dgsim.run(dgsim.Study(feeder={"model": master}, upgrade=upgrades, **sections))
+    assert overload(plain(master, "Line.l3.normamps=52")) > 0
+    assert result.summary["upgrades"] == ["rerate"] and result.tables["alternatives"]["kind"].tolist() == ["wires only"]
+    assert dgsim.load_result(result.save(tmp_path / "out")).answer == result.answer
+
+
+def test_scenarios_are_ranked_by_their_cost(tmp_path):
+    resources = [{"name": name, "kind": "firm", "capex_per_kw": cost} for name, cost in (("dear", 900), ("cheap", 500))]
+    master, search = toy(tmp_path, "Line.l3.normamps=45"), {"objective": "cost", "sites": 1}
+    result = dgsim.scenarios(firm_study(master, resource=resources, limits={"vmin_pu": 0.9}, search=search))
+    assert result.answer.startswith("The least present cost comes with cheap")
+    assert result.table["present_cost"].min() == pytest.approx(500 * needed_kw(master, overload, 1), rel=0.01)
+    assert "Present cost" in (result.save(tmp_path / "out") / "report.html").read_text(encoding="utf-8")

@@ -357,3 +357,16 @@ def test_a_regulator_with_both_a_remote_bus_and_compensation_gets_a_warning(tmp_
         any("line-drop" in each for each in dgsim.check(path)["warnings"]) for path in sorted(tmp_path.glob("*.dss"))
     ]
     assert warned == [True, False, False]
+
+
+def test_what_opendss_would_hide_is_warned_of(tmp_path):
+    extra = "New AutoTrans.a buses=[n3 a] conns=[s w] kvs=[11 6.6] kvas=[500 500] xhx=3\n"
+    extra += "New Transformer.t buses=[n1 lv.1.2.3.4] conns=[delta wye] kvs=[11 0.4] kvas=[100 100]\n"
+    extra += "New Line.lv phases=4 bus1=lv.1.2.3.4 bus2=home.1.2.3.4 r1=0.1 x1=0.02 r0=0.1 x0=0.02 c1=0 c0=0\n"
+    extra += "New Reactor.star phases=1 bus1=lv.4 r=1 x=0\nNew Load.home phases=1 bus1=home.1.4 kv=0.23 kw=15 pf=1"
+    feeder = {"model": toy(tmp_path, extra), "commands": ["Edit Linecode.main normamps=20"]}
+    warnings = " ".join(dgsim.evaluate(dgsim.Study(feeder=feeder, resource=[{"kind": "firm"}]), []).warnings)
+    assert "loading reads low: AutoTrans.a" in warnings and "Linecode.main changes nothing" in warnings
+    dss = plain(feeder["model"])
+    dss.Circuit.SetActiveBus("home")
+    assert f"neutral at bus home stands {dss.Bus.VMagAngle()[6] / (400 / 3**0.5):.1%}" in warnings

@@ -114,3 +114,10 @@ def test_a_front_with_storage_counts_its_kwh(tmp_path):
 def test_a_front_needs_costs():
     with pytest.raises(dgsim.InputError, match=r"resource\[1\].capex_per_kw: missing"):
         dgsim.front(firm_study("ieee33"))
+
+
+def test_replaced_pv_is_as_new(tmp_path):
+    pv = {"kind": "pv", "profile": column(tmp_path, "sun", SUN), "degradation": 0.1, "life_years": 2}
+    study = firm_study(toy(tmp_path), resource=[pv], economics={"years": 4, "price": 0.1})
+    made = dgsim.evaluate(study, [("n3", "pv", 100)]).with_plan["generation_mwh"]
+    assert made == pytest.approx(0.1 * 365 * sum(SUN) * (1 + 0.9) / 2)

@@ -53,6 +53,9 @@ def test_a_stronger_device_is_a_remedy(tmp_path):
         rated(tmp_path, rows, upgrade=[{"name": "swap", "commands": commands}]), [("n2", "firm", 2000)]
     )
     assert screen(result, "interrupting_rating")["result"] == "fail" and remedy(result, "swap")["passes"]
+    unrated = rated(tmp_path, rows.splitlines()[0] + "\nsub,90000", upgrade=[{"name": "swap", "commands": commands}])
+    tried = remedy(dgsim.connect(unrated, [("n2", "firm", 2000)]), "swap")
+    assert not tried["passes"] and "needs the ratings of Recloser.strong" in tried["text"]
 
 
 def test_a_stiff_source_spoils_the_duty_wherever_the_plant_is(tmp_path):

@@ -297,3 +297,17 @@ def test_a_stopped_search_for_storage_resumes_to_the_same_plan(tmp_path):
         dgsim.run(study, out=tmp_path / "out", progress=stop)
     resumed, whole = dgsim.run(study, out=tmp_path / "out", resume=True), dgsim.run(study, workers=1)
     assert resumed.plan.equals(whole.plan) and resumed.economics["npv"] == pytest.approx(whole.economics["npv"])
+
+
+def test_an_allowed_hour_of_reverse_flow_goes_where_export_earns_most(tmp_path):
+    prices = [0.02] * 6 + [0.1] * 2 + [0.02] * 9 + [0.3] * 2 + [0.02] * 5
+    study = trading(tmp_path, toy(tmp_path, STIFF), prices, load={"profile": column(tmp_path, "load", LOAD)})
+    result = dgsim.evaluate(study.replace(limits={"max_reverse_hours": 2}), [("n1", "storage", 5000)])
+    assert result.feasible and np.flatnonzero(result.states["source_kw"] < -1).tolist() == [17, 18]
+
+
+def test_the_models_own_storage_is_not_given_a_free_charge_each_day(tmp_path):
+    own = "New Storage.own bus1=n3 kv=11 kwrated=100 kva=100 kwhrated=4000 %stored=100 %idlingkw=0 %effdischarge=100"
+    results = (dgsim.evaluate(hourly(toy(tmp_path, own + more)), []) for more in (" state=discharging", ""))
+    found = [[each for each in result.warnings if "ends the typical day" in each] for result in results]
+    assert "2,400 kWh less" in found[0][0] and not found[1]

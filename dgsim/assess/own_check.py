@@ -26,12 +26,14 @@ def own_check(case: Case, outcome: Outcome) -> list[str]:
     states = []
     for state in list(dict.fromkeys(map(int, picks)))[: 2 if case.network.nodes > _LARGE_NODES else 3]:
         later = state != order[0]
+        # An inverter on its curves moves the taps on its way to the power that it ends at.
+        moved = (later and solver.carries_controls) or (case.network.steps and solved.delivered.size)
         states.append(
             State(
                 case.when(outcome.plan)(state),
                 Conditions(*case.states.take(slice(state, state + 1)).conditions()[0].tolist()),
                 (outcome.power[state] @ onto).tolist(),
-                solved.positions[state] if later and solver.carries_controls else None,
+                solved.positions[state] if moved else None,
                 later and (solver.carries_controls or solver.in_time_order),
                 tuple(solved.figures[state, [LOSS_KW, SOURCE_KW, VMIN, VMAX, LOADING]].tolist()),
             )

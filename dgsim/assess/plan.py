@@ -187,7 +187,7 @@ def plan_from_rows(
             if name not in numbers:
                 raise InputError(
                     f'resource "{row.resource}" is not in the study.{suggest(name, numbers)} It has '
-                    f"{', '.join(resource.name for resource in resources)}."
+                    f"{', '.join(resource.name for resource in resources) or 'none'}."
                 )
             if not 0 <= row.kw < math.inf:
                 raise InputError(f"kw is {row.kw}. Give the nameplate kW, zero or more.")

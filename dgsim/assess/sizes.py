@@ -20,6 +20,16 @@ def largest_kw(case: Case, resource: int) -> float:
     return min((cap.high / w for cap in case.caps if (w := cap.weight(resource, shortest_h)) > 0), default=math.inf)
 
 
+def useful_kw(case: Case, resource: int, most_kw: float) -> float:
+    """Return the least size that is at its export limit whenever it runs, if that is under `most_kw`; or else more."""
+    device, output = case.devices[resource], case.states.output[:, resource]
+    if device.stores or not output.any():
+        return math.inf
+    kw = float((device.limit_kw(case.states.hour)[output > 0] / output[output > 0]).max())
+    grid = size_grid(case, resource, kw + 2 * max(device.unit_kw, default=0)) if kw < most_kw else None
+    return kw if grid is None else float(grid[grid.searchsorted(kw - 1e-9)])
+
+
 def size_grid(case: Case, resource: int, most_kw: float) -> Floats | None:
     """Return a resource's sizes from zero up, or None if they are continuous."""
     units = sorted({round(unit * HUNDREDTHS) for unit in case.devices[resource].unit_kw})

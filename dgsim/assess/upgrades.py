@@ -23,7 +23,7 @@ from dgsim.assess.solver import Outcome
 from dgsim.engine.feeder import Conditions
 from dgsim.engine.figures import ByState, Worst
 from dgsim.engine.influence import influence
-from dgsim.engine.network import Network
+from dgsim.engine.network import ROOT3, Network
 from dgsim.engine.snapshot import describe
 from dgsim.engine.survey import some
 from dgsim.errors import EngineError, InputError, suggest
@@ -31,6 +31,7 @@ from dgsim.inputs.dss.script import read_script
 from dgsim.inputs.study.connection import Upgrade
 from dgsim.inputs.study.study import Study, folder_of, problem
 
+_OTHER_LEVEL = 0.065  # a base voltage that moves by more is another level
 _BURDENED = 1.1  # times its loading at peak load: a branch that an upgrade alone takes past this is its concern
 
 
@@ -75,11 +76,39 @@ def upgraded(case: Case, upgrades: Sequence[Upgrade]) -> Case:
     if stray := [bus.name for bus in network.buses if not bus.phases and bus.name not in case.network.bus_index]:
         hint = suggest(stray[0], case.network.bus_index) or " Check its spelling, or add the line that feeds it."
         raise problem(study, " and ".join(keys), f'bus "{stray[0]}" is not in the model, and nothing feeds it.{hint}')
+    if unfit := _unfit(case.network, network):
+        raise problem(study, " and ".join(keys), unfit)
     tour = case.selection.tour(study, network)
     solver = replace(solver, pool=pool, loaded=loaded, tour=tour, influence=pool.call(influence))
     own: dict[str, Any] = {each.name: getattr(case, each.name) for each in fields(Case)}
     own |= {"script": script, "solver": solver}
     return Upgraded(**own, before=case, built=tuple(upgrades), loading_before=before)
+
+
+def _unfit(old: Network, new: Network) -> str:
+    """Say how an upgrade would pass by moving a limit's own measure, if it would."""
+    kw_at = {bus.name: kw for bus, kw in zip(new.buses, new.bus_load_kw.tolist(), strict=True)}
+    for bus, load_kv in zip(old.buses, old.bus_load_kv.tolist(), strict=True):
+        if load_kv and bus.phases and (place := new.bus_index.get(bus.name)) is not None:
+            kv_ln = new.buses[place].kv_ln
+            if (
+                new.buses[place].phases
+                and new.bus_load_kv[place] == load_kv
+                and abs(kv_ln / bus.kv_ln - 1) > _OTHER_LEVEL
+            ):
+                return (
+                    f"it takes bus {bus.name} from {bus.kv_ln * ROOT3:.4g} to {kv_ln * ROOT3:.4g} kV, and leaves its "
+                    "loads at their old rating. Correct the kV, or edit those loads too."
+                )
+    gone = [b.name for b, kw in zip(old.buses, old.bus_load_kw.tolist(), strict=True) if kw and not kw_at.get(b.name)]
+    if gone and new.load_kw < old.load_kw - 1e-6:
+        return (
+            f"it leaves the load at bus {some(gone)} unserved. If another feeder takes some of it, edit its kW instead."
+        )
+    rated = [{network.branches[i].name for i in network.rated} for network in (old, new)]
+    if unrated := sorted((rated[0] - rated[1]) & {branch.name for branch in new.branches}):
+        return f"it leaves {some(unrated)} with no rating, so no overload would be seen. Give the new rating."
+    return ""
 
 
 def _peak_loading(case: Case) -> dict[str, float]:

@@ -222,7 +222,7 @@ def show_frame(table: pd.DataFrame, title: str = "", most: int = _MAX_ROWS) -> N
             return str(value)
         if value != value:
             return "-"
-        if name in ("investment", "npv"):
+        if name in ("investment", "npv", "present_cost"):
             return f"{value:,.0f}"
         if name == "loss_saved":
             return f"{value:.1%}"

@@ -154,6 +154,16 @@ class Controls:
             dss.Capacitors.States(list(states))
             (dss.CktElement.Close if closed else dss.CktElement.Open)(1, 0)
 
+    def machines_held(self) -> list[str]:
+        """Return the commands that keep each voltage-holding generator at the output that it has now."""
+        dss, commands = self._dss, []
+        for generator in dss.Generators if HOLDS_VOLTAGE in self.hidden else ():
+            if generator.Model() == _VOLTAGE_HOLDING:
+                kw, kvar = -dss.CktElement.TotalPowers()[:2]
+                name = quote(f"Generator.{generator.Name()}")
+                commands.append(f"Edit {name} model=1 status=fixed vminpu=0.5 vmaxpu=1.5 kw={kw:.10g} kvar={kvar:.10g}")
+        return commands
+
     def operations(self, before: Position, after: Position) -> tuple[int, int]:
         """Count the tap steps and capacitor steps between two positions."""
         taps = sum(round(abs(a - b) / r.step) for r, a, b in zip(self.regulators, *(before[0], after[0]), strict=True))

@@ -70,11 +70,11 @@ def fault_levels(feeder: Feeder, plants: Sequence[Contributor], existing: bool) 
 
 def through_current(feeder: Feeder, plants: Sequence[Contributor], element: str, bus: int) -> float:
     """Return the most that a device at one bus of an element carries, for a fault on either side. This is a task."""
-    at, most = feeder.network.buses[bus], 0.0
+    at, returns, most = feeder.network.buses[bus], _return_nodes(feeder)[bus], 0.0
     faults = [at.phases[:3]] * (len(at.phases) >= 3) + [(phase,) for phase in at.phases] * at.grounded
     with _fault_study(feeder, plants, True) as dss:
         for number, phases in enumerate(faults):
-            ends = [".".join(map(str, [at.name, *nodes])) for nodes in (phases, [at.neutral] * len(phases))]
+            ends = [".".join(map(str, [at.name, *nodes])) for nodes in (phases, [returns] * len(phases))]
             name = f"Fault.dgsim_{number}"
             dss.Text.Command(f"New {name} phases={len(phases)} bus1={quote(ends[0])} bus2={quote(ends[1])} r=1e-6")
             for _ in range(2):  # a Generator's unbalanced part starts from the solution before
@@ -146,8 +146,17 @@ def _stand_ins(name: str, plant: Contributor) -> Iterator[str]:
         )
 
 
+def _return_nodes(feeder: Feeder) -> list[int]:
+    """Return the node that a one-phase fault at each bus goes to: a neutral wire if a line carries one, or ground.
+
+    A winding's star point is no such wire. A fault to it would pass by its grounding impedance.
+    """
+    wires = {place for each in feeder.wiring.elements if each.kind == "line" for place in each.places.ravel().tolist()}
+    return [bus.neutral * (bus.index.get(bus.neutral) in wires) for bus in feeder.network.buses]
+
+
 def _read(feeder: Feeder, dss: Dss) -> Levels:
-    buses = feeder.network.buses
+    buses, returns = feeder.network.buses, _return_nodes(feeder)
     levels = Levels(np.full((2, len(buses), 3), np.nan))
     # A bus's matrices are in the order of this list, which need not be that of its nodes' numbers.
     nodes = (name.rpartition(".") for name in dss.Circuit.AllNodeNames())
@@ -162,7 +171,6 @@ def _read(feeder: Feeder, dss: Dss) -> Levels:
         if len(phases) >= 3:
             levels.amps[0, row] = np.abs(dss.Bus.Isc().view(np.complex128)[phases])
         if buses[row].grounded:
-            # To the neutral, where the bus has one of its own: that is the way that the most current takes.
-            loop = np.eye(len(own))[phases] - (np.array(own) == buses[row].neutral)
+            loop = np.eye(len(own))[phases] - (np.array(own) == returns[row])
             levels.amps[1, row, : len(phases)] = np.abs(loop @ volts / np.einsum("pi,ij,pj->p", loop, ohms, loop))
     return levels

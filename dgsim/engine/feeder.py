@@ -237,7 +237,9 @@ class Feeder:
         return power is not None
 
     def solve_frozen(self, power: Sequence[complex]) -> int:
-        """Change the generators' output and solve again before any control can act."""
+        """Change the generators' output and solve again before any control can act. Rewind afterwards."""
+        for command in self.controls.machines_held():
+            self.dss.Text.Command(command)
         self.plants.set_power(power)
         self.dss.YMatrix.LoadsNeedUpdating(True)
         return self._run(self.dss.Solution.SolveNoControl)

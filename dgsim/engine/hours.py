@@ -111,6 +111,18 @@ def run_through(feeder: Feeder, batch: Batch, bounds: Watch | None) -> Log:
     return end(feeder)
 
 
+def storage_drawn_down(feeder: Feeder, batch: Batch) -> dict[str, float]:
+    """Return the kWh by which each of the model's storage ends some hours lower than it began them, if it does."""
+    begin(feeder, (), None, batch.weights)
+    stores, before = own_storage(feeder)
+    for conditions in batch.conditions.tolist():
+        _advance(feeder, Conditions(*conditions), ())
+    after = own_storage(feeder)[1]
+    end(feeder)
+    drawn = zip(stores, before, after, strict=True)
+    return {store.element: was - now for store, was, now in drawn if was - now > 0.02 * store.kwh}
+
+
 def _settled(feeder: Feeder) -> _Run:
     """Undo whatever was tried, or failed, since the last committed hour."""
     run: _Run = feeder.cache["run"]

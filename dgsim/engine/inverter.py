@@ -84,7 +84,8 @@ class Inverter(Generator):
             lines.append(_curve(f"{short}_watt", self.volt_watt, 1))
             control.append(f"voltwatt_curve={short}_watt VoltWattYAxis=PMPPPU deltaP_factor=0.1")
         if len(site.nodes) > site.phases:  # left to itself, the control misreads a phase that is not to ground
-            pairs = " ".join(quote(f"{site.bus}.{node}.{site.nodes[-1]}") for node in site.nodes[:-1])
+            *phases, other = (site.order.index(node) + 1 for node in site.nodes)  # MonBus counts, and reads no number
+            pairs = " ".join(quote(f"{site.bus}.{place}.{other}") for place in phases)
             control.append(f"MonBus=[{pairs}] MonBusesVbase=[{f'{site.phase_volts:.8g} ' * site.phases}]")
         mode = (
             "CombiMode=VV_VW"

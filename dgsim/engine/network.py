@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -56,6 +56,7 @@ class Connection:
     delta: bool
     kv: float
     pairs: tuple[tuple[int, int], ...]  # places in the solution of each phase's two ends
+    order: tuple[int, ...] = field(default=(), compare=False)  # the bus's nodes, as the model first names them
 
     @property
     def phase_volts(self) -> float:
@@ -98,6 +99,7 @@ class Network:
     fixed_load_kw: float  # the part that no multiplier moves
     unserved_kw: float  # on dead nodes
     bus_load_kw: Floats  # by bus, with negative loads counted by their size
+    bus_load_kv: Floats  # by bus: the highest rating among its loads, or 0
     counts: dict[str, int]
     steps: bool  # regulators or switched capacitors move the voltage in steps
     remembers: bool  # some control carries its state from one hour to the next
@@ -207,11 +209,11 @@ class Network:
             split_phase = bus.grounded and ratio > 1.9
             if wanted or split_phase or not bus.grounded:
                 kv = bus.kv_ln * (2 if split_phase else ROOT3)
-                return Connection(label, name, phases, 1, True, kv, ((places[0], places[1]),))
+                return Connection(label, name, phases, 1, True, kv, ((places[0], places[1]),), tuple(bus.index))
         if not bus.grounded:
             pairs = tuple(zip(places, [*places[1:], places[0]], strict=True))
             return Connection(label, name, phases, 3, True, bus.kv_ln * ROOT3, pairs)
         nodes = (*phases, bus.neutral) if bus.neutral else phases
         pairs = tuple((place, bus.index.get(bus.neutral, 0)) for place in places)
         kv = bus.kv_ln * (ROOT3 if len(phases) > 1 else 1)
-        return Connection(label, name, nodes, len(phases), False, kv, pairs)
+        return Connection(label, name, nodes, len(phases), False, kv, pairs, tuple(bus.index))

@@ -39,6 +39,7 @@ class Swings(NamedTuple):
     band_share: Floats  # of the regulator whose voltage moves by the greatest share of its band
     regulator: list[str]
     at_points: Floats  # (states, points): the change at each
+    held: list[list[str]]  # the commands that keep the model's own machines from answering it
 
 
 def protection(feeder: Feeder) -> list[Protection]:
@@ -105,11 +106,13 @@ def swings(feeder: Feeder, batch: Batch, left: float, limit_pu: Floats) -> Swing
         np.full(count, np.nan),
         [""] * count,
         np.full((count, network.points), np.nan),
+        [[] for _ in range(count)],
     )
     for state in range(count):
         if batch.solve(feeder, state) != SOLVED:
             continue
         pu, seen = network.voltages_pu(feeder.volts()), sensing.seen(feeder)
+        found.held[state] = feeder.controls.machines_held()
         if feeder.solve_frozen([left * power for power in feeder.plants.power]) != SOLVED:
             continue
         change, shares = np.abs(network.voltages_pu(feeder.volts()) - pu), np.abs(sensing.seen(feeder) - seen) / bands

@@ -27,7 +27,10 @@ def failure(network: Network, status: int) -> Failure:
         return Failure("protection", device, f"{device} opens on the current that it carries", remedy)
     if status == HUNTING:
         cause = "its controls hunt and never settle (OpenDSS error 485, Max Control Iterations Exceeded)"
-        remedy = "Widen the band of the RegControl or CapControl that hunts, or disable it in feeder.commands."
+        remedy = (
+            "Widen the band of the RegControl, CapControl or StorageController that hunts, lower an InvControl's "
+            "deltaQ_factor, or disable the control in feeder.commands."
+        )
         return Failure("convergence", "", cause, remedy)
     remedy = "Check for a load, kV or impedance in the wrong unit, and that the load level can be served."
     return Failure("convergence", "", "the power flow does not converge", remedy)

@@ -71,7 +71,7 @@ def survey(dss: Dss, script: Script, wiring: Wiring, volts: Complexes, controls:
     rated = [
         i for i, e in enumerate(wiring.elements) if e.kind in ("line", "transformer", "autotrans") and e.normal_amps > 0
     ]
-    load_kw, load_kvar, fixed_kw, unserved_kw, bus_load_kw = _loads(dss, buses, warnings)
+    load_kw, load_kvar, fixed_kw, unserved_kw, by_bus = _loads(dss, buses, warnings)
     dead = [bus.name for i, bus in enumerate(buses) if wiring.zone[i] < 0]
     if dead:
         warnings.append(
@@ -99,7 +99,8 @@ def survey(dss: Dss, script: Script, wiring: Wiring, volts: Complexes, controls:
         load_kvar=load_kvar,
         fixed_load_kw=fixed_kw,
         unserved_kw=unserved_kw,
-        bus_load_kw=bus_load_kw,
+        bus_load_kw=by_bus[0],
+        bus_load_kv=by_bus[1],
         counts={kind: count for kind in _COUNTED if (count := _count(dss, kind))},
         steps=controls.steps,
         remembers=controls.remembers,
@@ -269,7 +270,7 @@ def _loads(dss: Dss, buses: list[Bus], warnings: list[str]) -> tuple[float, floa
     multiplier, year = dss.Solution.LoadMult(), dss.Solution.Year()
     growth = (1 + dss.Solution.PctGrowth() / 100) ** (year - 1) if year else 1
     bus_at = {place: i for i, bus in enumerate(buses) for place in bus.index.values()}
-    by_bus = np.zeros(len(buses))
+    by_bus = np.zeros((2, len(buses)))  # kW and kV
     total = 0j
     fixed_kw = unserved_kw = 0.0
     unserved = []
@@ -283,7 +284,8 @@ def _loads(dss: Dss, buses: list[Bus], warnings: list[str]) -> tuple[float, floa
             unserved.append(f"Load.{load.Name()}")
             unserved_kw += power.real * (1 - served)
         total += power * float(served)
-        by_bus[bus_at.get(max(places), 0)] += abs(power.real) * served
+        at = bus_at.get(max(places), 0)
+        by_bus[:, at] = by_bus[0, at] + abs(power.real) * served, max(by_bus[1, at], load.kV())
         fixed_kw += power.real * served * is_fixed
     if unserved:
         amount = f"{unserved_kw:,.1f}" if abs(unserved_kw) >= 1 else f"{unserved_kw:.2g}"

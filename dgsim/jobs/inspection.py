@@ -20,7 +20,7 @@ from dgsim.engine.sweep import Batch, sweep
 from dgsim.engine.workers.pool import Pool
 from dgsim.errors import InputError
 from dgsim.inputs.dss.script import read_script
-from dgsim.inputs.study.study import Study, find_model
+from dgsim.inputs.study.study import Study, find_model, problem
 from dgsim.jobs.session import StudyLike, opened
 from dgsim.progress import Progress
 from dgsim.results import advice, record
@@ -202,6 +202,10 @@ def screen(
         OpenDSS aborted, or cannot solve the feeder with no new generation.
     """
     with opened(study, workers, scheduler, progress) as case:
+        if not case.devices:
+            raise problem(
+                case.study, "resource", "missing, but the screens rank buses for one. Add a [[resource]] table."
+            )
         space = Space(case, case.candidates(), None, Options())
         evaluator = PlanEvaluator(Problem(space), Clock())
         names = ["loss-saving", "loss-sensitivity", *["vri"] * (case.study.load.growth > 0)]

@@ -23,6 +23,7 @@ from dgsim.results import record
 from dgsim.results.folder import prepare
 from dgsim.results.result import FORMAT, PlanResult, Result, TableResult
 from dgsim.schema import TableSummary
+from dgsim.words import counted
 
 _MAX_MIXED_RESOURCES = 6
 R = TypeVar("R", bound=Result)
@@ -53,7 +54,7 @@ def scenarios(
     TableResult
         Its `table` has a row per `scenario` and kind of `sizes`, with `loss_mwh` a year, the share `loss_saved`, the
         `buses`, a `status` and each resource's kW. `tables["plans"]` holds the plans, and `answer` names the mix
-        with the least loss.
+        with the least loss, the highest `npv` or the least `present_cost`, as the study's objective has it.
 
     Raises
     ------
@@ -63,6 +64,8 @@ def scenarios(
         OpenDSS could not solve the feeder.
     """
     study = as_study(study)
+    if not study.resource:
+        raise problem(study, "resource", "missing, but scenarios compares resources. Add a [[resource]] table.")
     if len(study.resource) > _MAX_MIXED_RESOURCES:
         raise problem(study, "resource", f"scenarios combines at most {_MAX_MIXED_RESOURCES} resources. Keep fewer.")
     names = [resource.name for resource in study.resource]
@@ -88,18 +91,38 @@ def scenarios(
                 "scenario": label,
                 "sizes": sizes,
                 **_figures(result),
+                **_least_cost(result),
                 **{f"{n}_kw": built.get(n, 0.0) for n in names},
             }
         )
-    table = pd.DataFrame(rows).fillna({f"{name}_kw": 0.0 for name in names} | {"buses": "", "status": "base"})
+    table = pd.DataFrame(rows).fillna(
+        {f"{name}_kw": 0.0 for name in names} | {"buses": "", "status": "base", "upgrades": ""}
+    )
     feasible = table[(table["sizes"] == "discrete") & table["status"].isin(["complete", "incomplete"])]
-    answer = "No scenario has a feasible plan."
-    if len(feasible):
-        # A mix that builds none of one resource ties with the smaller mix, which comes first.
-        best = feasible[feasible["loss_mwh"] <= feasible["loss_mwh"].min() + 1e-5 * abs(base)].iloc[0]
-        answer = f"The least annual loss comes with {best['scenario']}: {best['loss_mwh']:,.1f} MWh, from {base:,.1f}."
+    answer = _best_mix(study, feasible, base) if len(feasible) else "No scenario has a feasible plan."
     plans = pd.concat([r.plan.assign(scenario=label, sizes=sizes) for (label, sizes), r in results.items()])
     return _combined("scenarios", study, answer, results.values(), table, plans, len(feasible) > 0)
+
+
+def _best_mix(study: Study, feasible: pd.DataFrame, base_mwh: float) -> str:
+    def least(values: pd.Series, scale: float) -> Any:
+        # A mix that builds none of one resource ties with the smaller mix, which comes first.
+        return feasible[values <= values.min() + 1e-5 * abs(scale)].iloc[0]
+
+    if study.search.objective == "cost":
+        best = least(feasible["present_cost"], feasible["present_cost"].min())
+        built = "upgrades alone" if best["upgrades"] and not best["buses"] else best["scenario"]
+        cost = best["present_cost"]
+        return f"The least present cost comes with {built}: {cost:,.0f}." if cost else "Nothing needs to be built."
+    if study.search.objective == "npv":
+        best = least(-feasible["npv"], feasible["npv"].max())
+        return (
+            f"The highest net present value comes with {best['scenario']}: {best['npv']:,.0f}."
+            if best["npv"] > 0
+            else "No mix pays for itself."
+        )
+    best = least(feasible["loss_mwh"], base_mwh)
+    return f"The least annual loss comes with {best['scenario']}: {best['loss_mwh']:,.1f} MWh, from {base_mwh:,.1f}."
 
 
 def site_benefit(
@@ -162,6 +185,12 @@ def site_benefit(
     if best is not None:
         pays = "pays best" if best["benefit"] > 0 else "loses least"
         answer = f"Of 1 to {study.search.sites} sites, {best['sites']} {pays}: a benefit of {best['benefit']:,.0f}."
+        if study.search.objective == "npv":
+            richest = feasible.iloc[int(feasible["npv"].argmax())]
+            answer = (
+                f"The net present value is highest with {counted(richest['sites'], 'site')}: {richest['npv']:,.0f}. "
+                f"Counting only the loss saved, {answer[0].lower()}{answer[1:]}"
+            )
     plans = pd.concat([result.plan.assign(sites=sites) for sites, result in results.items()])
     combined = _combined("sites", study, answer, results.values(), table, plans, best is not None)
     combined.summary["best_sites"] = None if best is None else int(best["sites"])
@@ -237,6 +266,7 @@ def batch(
                 row |= {
                     "base_loss_mwh": _base_loss_mwh(result),
                     **_figures(result),
+                    **_least_cost(result),
                     "kw": result.plan["kw"].sum(),
                 }
                 row["cause"] = "" if result.feasible else result.answer
@@ -279,6 +309,13 @@ def _labelled(progress: Progress | None, label: str) -> Progress:
 def _base_loss_mwh(result: PlanResult) -> float:
     loss = result.base["loss_mwh"]
     return math.nan if loss is None else loss
+
+
+def _least_cost(result: PlanResult) -> dict[str, Any]:
+    if "least_cost" not in result.summary:
+        return {}
+    cost, upgrades = result.summary["least_cost"]["cost"], " + ".join(result.summary.get("upgrades", ()))
+    return {"present_cost": math.nan if cost is None else cost, "upgrades": upgrades}
 
 
 def _figures(result: PlanResult) -> dict[str, Any]:

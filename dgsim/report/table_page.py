@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from dgsim.report import basis, canvas
+from dgsim.report import basis, canvas, labels
 from dgsim.report.blocks import MISSING, Block, Notice, Page, Picture, Table, number
 from dgsim.schema import Plant, Reportable, TableSummary
 from dgsim.words import size_words
@@ -39,8 +39,8 @@ def page(result: Reportable[TableSummary]) -> Page:
     return Page(title, sections, summary["succeeded"], notices=notices)
 
 
-def _builds(plans: pd.DataFrame, **labels: object) -> str:
-    own = plans[np.all([plans[column] == value for column, value in labels.items()], axis=0)]
+def _builds(plans: pd.DataFrame, upgrades: str = "", **keys: object) -> str:
+    own = plans[np.all([plans[column] == value for column, value in keys.items()], axis=0)]
     rows = [
         cast(Plant, {key: value for key, value in row.items() if value == value and value != 0})
         for row in own.to_dict("records")
@@ -48,7 +48,7 @@ def _builds(plans: pd.DataFrame, **labels: object) -> str:
     lines = [f"Bus {row['bus']}: {size_words(row)} {row['resource']}" for row in rows]
     if len(lines) > _MOST_PLANTS:
         lines[_MOST_PLANTS - 1 :] = [f"and {len(lines) - _MOST_PLANTS + 1:,} more"]
-    return "\n".join(lines) or "Nothing"
+    return "\n".join(lines + [f"Upgrades: {upgrades}"] * bool(upgrades)) or "Nothing"
 
 
 def _front(summary: TableSummary, table: pd.DataFrame, plans: pd.DataFrame) -> list[Block]:
@@ -93,23 +93,24 @@ def _front_chart(table: pd.DataFrame, knee: int, priced: bool) -> Figure:
 
 
 def _scenarios(_: TableSummary, table: pd.DataFrame, plans: pd.DataFrame) -> list[Block]:
+    money = [key for key in ("npv", "present_cost") if key in table]
     rows = [
         [
             row["scenario"],
             MISSING if row["status"] == "base" else "Any" if row["sizes"] == "relaxed" else "As given",
             number(row["loss_mwh"], ",.1f"),
             number(row["loss_saved"], ".1%"),
-            *[number(row.get("npv"))] * ("npv" in table),
+            *(number(row[key]) for key in money),
             _STATUS[row["status"]],
-            _builds(plans, scenario=row["scenario"], sizes=row["sizes"]),
+            _builds(plans, scenario=row["scenario"], sizes=row["sizes"], upgrades=row.get("upgrades", "")),
         ]
         for row in table.to_dict("records")
     ]
-    head = ("Mix", "Sizes", "Loss, MWh a year", "Saved", *["Net present value"] * ("npv" in table), "Search", "Plan")
+    head = ("Mix", "Sizes", "Loss, MWh a year", "Saved", *map(labels.heading, money), "Search", "Plan")
     shown = table[(table["sizes"] == "discrete") & (table["status"] != "infeasible")]
     draw = partial(_bars, [canvas.name(each, 34) for each in shown["scenario"]], shown["loss_mwh"], "Loss (MWh a year)")
     caption = "The annual loss with the best plan of each mix, in the study's own sizes."
-    return [Picture("scenarios", draw, caption), Table("", head, "llrr" + "r" * ("npv" in table) + "ll", rows)]
+    return [Picture("scenarios", draw, caption), Table("", head, "llrr" + "r" * len(money) + "ll", rows)]
 
 
 def _sites(_: TableSummary, table: pd.DataFrame, plans: pd.DataFrame) -> list[Block]:

@@ -14,6 +14,7 @@ from dgsim.engine.snapshot import Loaded, Snapshot
 from dgsim.engine.survey import some
 from dgsim.words import counted, digits_to_tell, place_words
 
+_NEUTRAL_SHIFT = 0.01
 _BROKEN = {
     "vmin_pu": "the voltage is already below",
     "vmax_pu": "the voltage is already above",
@@ -41,8 +42,8 @@ def about_model(loaded: Loaded, solutions: Sequence[Snapshot]) -> list[str]:
     if default := [network.branches[i].name for i in network.rated if network.branches[i].default_rating]:
         warnings.append(
             f"OpenDSS's default rating of 400 A stands on {counted(len(default), 'line')}: {some(default)}. The "
-            "loading there is a guess. Set normamps on each line code, or on the line after its linecode, which "
-            "overwrites it."
+            "loading there is a guess. In the model's files, set normamps on each line code; in feeder.commands, "
+            "set it on the lines."
         )
     if outside := dict(load for solved in solutions for load in solved.out_of_band):
         warnings.append(
@@ -61,6 +62,12 @@ def about_model(loaded: Loaded, solutions: Sequence[Snapshot]) -> list[str]:
             "A fuse, recloser, relay or switch operates at peak load, and cuts off what lies behind it. Correct its "
             'setting, or disable it, as in feeder.commands = ["BatchEdit Fuse..* enabled=no"].'
         )
+    if autos := [network.branches[i].name for i in network.rated if network.branches[i].name.startswith("AutoTrans.")]:
+        warnings.append(
+            f"OpenDSS rates an autotransformer at its series winding's voltage, so its loading reads low: "
+            f"{some(autos)}. To hold it to its through rating, multiply its normhkva by 1 - (lower kV / higher kV)."
+        )
+    warnings += _about_neutrals(network, solutions)
     if floating := [bus.name for bus in network.buses if bus.phases and not bus.grounded]:
         warnings.append(
             f"There is no steady voltage to ground at {counted(len(floating), 'bus', 'buses')}, as on a three-wire "
@@ -73,6 +80,18 @@ def about_model(loaded: Loaded, solutions: Sequence[Snapshot]) -> list[str]:
             "state, which is slow. Disable those in feeder.commands if they do not matter to the study."
         )
     return warnings
+
+
+def _about_neutrals(network: Network, solutions: Sequence[Snapshot]) -> list[str]:
+    """Warn if a voltage that is taken to ground is not what a customer, between phase and neutral, sees."""
+    to_ground = {int(bus) for bus in network.point_bus[network.point_ends[:, 1] == 0]}
+    buses = [bus for i, bus in enumerate(network.buses) if bus.neutral and i in to_ground and network.bus_load_kw[i]]
+    shifts = [(abs(s.volts[b.index[b.neutral]]) / (1000 * b.kv_ln), b.name) for s in solutions for b in buses]
+    shift, name = max(shifts, default=(0, ""))
+    return [
+        f"At peak load the neutral at bus {name} stands {shift:.1%} of the phase voltage from ground. Voltages are "
+        "judged to ground, so a customer's may be that much higher or lower. Narrow the voltage limits to allow for it."
+    ] * bool(shift > _NEUTRAL_SHIFT)
 
 
 def about_limits(network: Network, worst: Floats, written: Bounds, no_worse: bool) -> list[str]:

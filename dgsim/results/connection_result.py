@@ -79,11 +79,11 @@ def connection_result(
 
 
 def _trip(asked: Request) -> dict[str, bytes]:
-    if (state := asked.trip_state) is None:
+    if asked.trip_state is None:
         return {}
-    case, solved = asked.case, asked.outcome
+    case, solved, (state, machines) = asked.case, asked.outcome, asked.trip_state
     holding = case.solver.holding_commands(solved.sweep.positions[state]) if case.network.steps else []
-    return {"trip.dss": trip_script(case, asked.plan, state, solved.power[state], holding)}
+    return {"trip.dss": trip_script(case, asked.plan, state, solved.power[state], holding, machines)}
 
 
 def _tried(asked: Request, remedy: Remedy) -> RemedyTried:
@@ -98,7 +98,7 @@ def _tried(asked: Request, remedy: Remedy) -> RemedyTried:
     if remedy.passes:
         text = ""
     else:
-        text = request.failures[0].text if request.plan and request.failures else "No size or export above 0 passes."
+        text = remedy.obstacles[0].text if request.plan and remedy.obstacles else "No size or export above 0 passes."
     return {
         "remedy": " + ".join(remedy.names),
         "passes": remedy.passes,
@@ -148,7 +148,7 @@ def _answer(asked: Request, tried: Sequence[RemedyTried], pairs_tried: int) -> d
         for result in (FAIL, REVIEW, NOT_ASSESSED)
     }
     review = f"These need an engineer's review: {listed(names[REVIEW])}." * bool(names[REVIEW])
-    lacking = f"For lack of data, these were not assessed: {listed(names[NOT_ASSESSED])}." * bool(names[NOT_ASSESSED])
+    lacking = f"These were not assessed: {listed(names[NOT_ASSESSED])}." * bool(names[NOT_ASSESSED])
     guessed = [screen_words(screen.screen).lower() for screen in asked.screens if screen.rests_on_default]
     if guessed:
         lacking = f"{lacking} These rest on a default of OpenDSS's, not on the model's data: {listed(guessed)}.".strip()

@@ -16,7 +16,7 @@ from dgsim.schema import Alternative
 from dgsim.search.driver import Found
 from dgsim.search.least_cost import MIXED, NO_WIRES, WIRES_ONLY, Answer, LeastCost, first_failing_year
 from dgsim.search.pruning import Pruned
-from dgsim.words import breach_words, counted, listed, sentence, upgraded_words
+from dgsim.words import breach_words, counted, limit_words, listed, sentence, upgraded_words
 
 _LEADS = {WIRES_ONLY: "upgrades alone", NO_WIRES: "plants or batteries alone", MIXED: "both together"}
 
@@ -73,6 +73,8 @@ def _answer(summary: Any, best: Answer, kinds: list[Alternative], year: int | No
     if not best.passes:
         remains = listed([breach_words(each.as_record()) for each in best.case.violations(best.outcome)])
         remedy = "List further upgrades, or allow more sites, larger plants or storage."
+        if caps := list(dict.fromkeys(limit_words(cap.limit) for cap in best.case.caps)):
+            remedy += f" The study limits the plants by {listed(caps)}."
         sources = {best.case.network.buses[bus].name for bus in best.case.network.sources}
         if sources & {each.place.partition(".")[0] for each in best.case.violations(best.outcome, 100)}:
             remedy = "The source itself is at a voltage limit. Change its setting, or list its bus in limits.ignore."

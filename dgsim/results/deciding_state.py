@@ -10,6 +10,7 @@ import numpy as np
 from dgsim.arrays import Floats
 from dgsim.assess.case import Case
 from dgsim.assess.constraints.finding import Finding
+from dgsim.assess.plan import offered_kw, power_of
 from dgsim.assess.solver import Outcome
 from dgsim.engine.figures import LOADING, VMAX, VMIN
 from dgsim.results.scripts import worst_script
@@ -38,6 +39,11 @@ def deciding_state(case: Case, outcome: Outcome) -> Deciding | None:
         finding.index if finding and finding.index is not None else int(case.states.load[: len(solved.status)].argmax())
     )
     words, power = case.when(plan)(state), outcome.power[state]
+    if not solved.solved[state]:  # where an inverter's curves gave nothing, it is written with what it set out to give
+        offered = power_of(
+            plan, case.devices, offered_kw(plan, case.devices, case.states.take(slice(state, state + 1)))
+        )
+        power = np.where([case.devices[plant.resource].follows_curves for plant in plan], offered[0], power)
     # A state with no solution has no taps of its own, so its script leaves the controls to act.
     position = solved.positions[state] if solved.solved[state] and case.network.steps else None
     script = worst_script(

@@ -28,7 +28,7 @@ from dgsim.results.plan_result import (
 )
 from dgsim.results.result import HostingResult
 from dgsim.states.table import States
-from dgsim.words import breach_words, kw_down, limit_words
+from dgsim.words import breach_words, counted, kw_down, limit_words, listed
 
 _NEXT_TO_NOTHING = 0.002  # of the load
 _LARGER = (1.25, 1.5, 2.0)  # times the capacity
@@ -98,6 +98,8 @@ def hosting_result(
     tables = {"hosting": table.drop(columns="state"), "hosting_states": table[["bus", "resource", "state"]]}
     tables |= {"buses": bus_table(case), **_hourly_tables(case, sites, by_resource, more)}
     points = geojson(tables["hosting"], tables["buses"])
+    if points and (lost := len(table) - points.count(b'"Feature"')):
+        warnings.append(f"hosting.geojson lacks {counted(lost, 'row')} of hosting.csv, for want of coordinates.")
     return HostingResult(record.plain(summary), tables, {"hosting.geojson": points} if points else {})
 
 
@@ -174,7 +176,7 @@ def _answer(case: Case, table: pd.DataFrame) -> str:
     sentences = []
     for name, rows in table.groupby("resource", sort=False):
         least, most = (
-            f"{kw_down(row['kw'])} kW at bus {row['bus']}"
+            f"{'no limit' if row['limit'] == 'none' else kw_down(row['kw']) + ' kW'} at bus {row['bus']}"
             for row in (rows.iloc[int(rows["kw"].argmin())], rows.iloc[int(rows["kw"].argmax())])
         )
         limit = rows["limit"].mode()[0]
@@ -187,7 +189,16 @@ def _answer(case: Case, table: pd.DataFrame) -> str:
         span = least if len(rows) == 1 else f"from {least} to {most}"
         if len(rows) > 1 and rows["kw"].nunique() == 1:
             span = f"{kw_down(rows['kw'].max())} kW at every bus"
+        span = "unlimited" if (rows["limit"] == "none").all() else span
         sentences.append(f"Hosting capacity for {name} is {span}. {stops}.")
+        resource = next(each for each in case.study.resource if each.name == name)
+        if cuts := listed(
+            ["its volt-watt curve"] * bool(resource.curves[1]) + ["its export limit"] * bool(resource.export_limit_kw)
+        ):
+            sentences.append(
+                f"That is nameplate, and the plant keeps the limits partly by {cuts}. So a plant of that size may lose "
+                "most of its energy; dgsim evaluate says how much."
+            )
     sentences += _already_broken(case, table)
     if case.network.steps:
         sentences.append("The figures err low, as they allow for each voltage control standing anywhere in its band.")

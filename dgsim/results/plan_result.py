@@ -202,9 +202,15 @@ def _about_batteries(case: Case, outcome: Outcome, controlled: bool) -> list[str
     if outcome.stored_kwh is None or not len(outcome.stored_kwh):
         return []
     if not controlled:
+        dearer = case.dispatch_aim is not None and bool((case.dispatch_aim.premium < 0).any())
         return [
             "Storage is dispatched with perfect foresight, and within the feeder's limits. A real control does less "
-            "well, and one that ignores those limits may break them."
+            "well, and one that ignores those limits may break them.",
+            *[
+                "In some hours export earns more than import costs. That is counted in the figures, but the dispatch "
+                "does not seek it out, so a better one may exist."
+            ]
+            * dearer,
         ]
     left_kwh = float(outcome.stored_kwh[23::24].sum(axis=1).max(initial=0)) * (case.states.hour.max() < 24)
     return [

@@ -61,7 +61,7 @@ def worst_script(case: Case, plan: Plan, state: int, power: Complexes, holding: 
     return _state_script(case, title, case.states.take(slice(state, state + 1)), [*plants, *holding])
 
 
-def trip_script(case: Case, plan: Plan, state: int, power: Complexes, holding: list[str]) -> bytes:
+def trip_script(case: Case, plan: Plan, state: int, power: Complexes, holding: list[str], machines: list[str]) -> bytes:
     """Return trip.dss, which solves a state and then solves it again without the plan, before any control acts."""
     title = [
         f"! The state in which a trip of the plan moves a voltage most, for plain OpenDSS: {case.when(plan)(state)}.",
@@ -70,7 +70,7 @@ def trip_script(case: Case, plan: Plan, state: int, power: Complexes, holding: l
     before = _state_script(
         case, title, case.states.take(slice(state, state + 1)), [*_plants(case, plan, power.tolist()), *holding]
     )
-    lines = ["! The plan trips.", *(f"Disable {name}" for name in _names(case, plan)), "_SolveNoControl"]
+    lines = ["! The plan trips.", *machines, *(f"Disable {name}" for name in _names(case, plan)), "_SolveNoControl"]
     return before + b"\n".join([*map(case.script.encode, lines), b""])
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from dgsim.assess.case import Case
 from dgsim.assess.plan import Plan
 from dgsim.assess.solver import Outcome
 from dgsim.engine.network import Connection
+from dgsim.errors import InputError
 from dgsim.inputs.study.study import problem as input_problem
 from dgsim.search.evaluator import PlanEvaluator, Trial
 from dgsim.search.methods.base import Coverage, Method
@@ -26,6 +28,7 @@ from dgsim.search.surrogate.quadratic import Quadratic
 from dgsim.search.surrogate.sizing import needs_programme
 from dgsim.search.verifier import Stop, Verifier
 
+_PROBLEM_SITES = 12  # for each kind of limit
 # By `search.method`: the module under `methods`, and its class. Each loads when used, as Optuna is slow to import.
 METHODS = {
     "exhaustive": ("exhaustive", "Exhaustive"),
@@ -52,7 +55,7 @@ class Found:
     candidates: int
     power_flows: int
     seconds: float
-    evaluator: PlanEvaluator  # with all that the search has learned
+    evaluator: PlanEvaluator | None  # with all that the search has learned; None if there was no resource to place
 
 
 def search(
@@ -62,6 +65,10 @@ def search(
     options: Options | None = None,
 ) -> Found:
     """Search by the study's method. `log` is where the method may keep its own progress."""
+    if not case.devices:
+        bare, fails = case.unplanned, bool(case.violations(case.unplanned))
+        best = None if fails else Pruned(bare, 0.0, [], ())
+        return Found(best, None, bare if fails else None, None, [], "", False, None, [], 0, 0, 0.0, None)
     settings = case.study.search
     sites, warnings = _away_from_source(case)
     whole = Problem(Space(case, sites, settings.sites, options or Options()), own_objective, log)
@@ -143,12 +150,25 @@ def search_near(case: Case, earlier: PlanEvaluator, near: Plan) -> tuple[PlanEva
 def _away_from_source(case: Case) -> tuple[list[Connection], list[str]]:
     """Return the candidates but the source, where any size has the same loss and none meets a limit; and warnings."""
     sources = {case.network.buses[bus].name for bus in case.network.sources}
-    listed = case.candidates()
+    listed = list(dict.fromkeys([*case.candidates(), *_at_the_problems(case)]))
     sites = [site for site in listed if site.bus not in sources]
     if not sites:
         raise input_problem(case.study, "search.candidates", "only the source bus is listed. List buses of the feeder.")
     warning = "The source bus is no site for generation, and was left out of search.candidates."
     return sites, [warning] * (len(sites) < len(listed))
+
+
+def _at_the_problems(case: Case) -> list[Connection]:
+    """Return, for least cost with no list of candidates, the bus at or just behind each of the worst problems."""
+    if not case.objective.only_costs or case.study.search.candidates:
+        return []
+    rules, solved, sites = case.constraints, case.unplanned.sweep, []
+    for finding in rules.findings(solved.outside, rules.broken(solved), str, _PROBLEM_SITES):
+        bus = case.bus_behind(finding.place) or finding.place.partition(".")[0]
+        if bus in case.network.bus_index and case.network.bus_index[bus] not in case.network.sources:
+            with contextlib.suppress(InputError):  # a lone phase with no ground takes no plant
+                sites.append(case.network.connect(bus))
+    return sites
 
 
 def _in_the_way(evaluator: PlanEvaluator) -> Plan | None:

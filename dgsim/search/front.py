@@ -21,7 +21,7 @@ def front_of(case: Case, count: int) -> Front:
     """Find the plan of least loss, and then those for equal steps of its investment."""
     first = search(case)
     outcomes = [case.unplanned] * (not case.violations(case.unplanned))
-    if first.best is not None and first.best.outcome.plan:
+    if first.best is not None and first.best.outcome.plan and first.evaluator is not None:
         outcomes.append(last := first.best.outcome)
         evaluator, most = first.evaluator, investment(last.plan, case.devices)
         for step in range(count - 1, 0, -1):

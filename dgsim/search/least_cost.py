@@ -87,6 +87,8 @@ def least_cost(case: Case, search: Callable[[Case], Found]) -> LeastCost:
         return LeastCost(answers, "")
     answers[WIRES_ONLY], searches, spare = wires.cheapest(), 0, _FOR_COMPARISON
     left_out = f"not every combination of the {len(wires.open)} upgrades was tried" * (not wires.listed)
+    if not case.devices:
+        return LeastCost({WIRES_ONLY: answers[WIRES_ONLY]}, left_out)
     for choice in wires.partial():
         cheapest = min((answer.cost for answer in answers.values() if answer.passes), default=math.inf)
         mixed, helps = answers.get(MIXED), wires.helps(choice)

@@ -6,6 +6,7 @@ A smaller plan is accepted only as any other is: solved in every state, with no 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from dgsim.arrays import Floats
 from dgsim.assess.constraints.caps import broken_caps
 from dgsim.assess.plan import Plan, Plant
+from dgsim.assess.sizes import useful_kw
 from dgsim.assess.solver import Outcome
 from dgsim.search.evaluator import PlanEvaluator
 from dgsim.search.surrogate.quadratic import Quadratic
@@ -38,7 +40,8 @@ class Pruned(NamedTuple):
 
 def prune(evaluator: PlanEvaluator, outcome: Outcome) -> Pruned:
     """Drop the plants of an accepted plan whose gain is noise."""
-    first, options = outcome, evaluator.options
+    first = outcome = _without_idle_size(evaluator, outcome)
+    options = evaluator.options
     for remaining in reversed(range(options.pruning_rounds)):
         contributions, smooth = _contributions(evaluator, outcome)
         smaller = _without_noise(evaluator, outcome, contributions, smooth) if remaining else None
@@ -46,6 +49,17 @@ def prune(evaluator: PlanEvaluator, outcome: Outcome) -> Pruned:
             break
         outcome = smaller
     return Pruned(outcome, evaluator.final_value(outcome), contributions, _without(first.plan, outcome.plan))
+
+
+def _without_idle_size(evaluator: PlanEvaluator, outcome: Outcome) -> Outcome:
+    """Cut each plant to the size that fills its export limit, if the plan is then as good."""
+    case, value = evaluator.case, evaluator.final_value(outcome)
+    for plant in outcome.plan:
+        if not plant.level_kw and 0 < (kw := useful_kw(case, plant.resource, plant.kw)) < plant.kw:
+            other = case.assess(tuple(replace(each, kw=kw) if each is plant else each for each in outcome.plan))
+            as_good = evaluator.final_value(other) - value <= evaluator.options.equal_share * evaluator.scale
+            outcome = other if as_good and not case.violations(other) else outcome
+    return outcome
 
 
 def _without(plan: Plan, plants: tuple[Plant, ...]) -> Plan:

@@ -89,13 +89,6 @@ def _while_idle(case: Case) -> Finding | None:
     return replace(rules.findings(worst, np.array([constraint]), case.when())[0], hours=hours)
 
 
-def _bus_of(case: Case, obstacle: Finding) -> str:
-    """Return the bus at which a plant would relieve an overloaded element, or nothing."""
-    parent = case.solver.influence.parent
-    ends = next((branch.buses for branch in case.network.branches if branch.name == obstacle.place), ())
-    return next((case.network.buses[bus].name for bus in ends if parent[bus] in ends), "")
-
-
 def _changes(case: Case, obstacle: Finding | None, while_idle: bool) -> Iterator[tuple[str, dict[str, Any]]]:
     """Yield changes in words and as keywords of `Case.variant`, those that give up least first."""
     study, limit = case.study, obstacle.limit if obstacle else ""
@@ -109,7 +102,7 @@ def _changes(case: Case, obstacle: Finding | None, while_idle: bool) -> Iterator
         }
 
     must_cure = bool(case.violations(case.unplanned))
-    if must_cure and not while_idle and obstacle is not None and (bus_behind := _bus_of(case, obstacle)):
+    if must_cure and not while_idle and obstacle is not None and (bus_behind := case.bus_behind(obstacle.place)):
         sites = case.candidates()
         if bus_behind not in {site.bus for site in sites}:
             candidates = [*(site.label for site in sites), bus_behind]

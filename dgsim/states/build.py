@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -71,9 +72,12 @@ def build_states(study: Study, sources: Sources, shapes: tuple[Floats, Floats] |
 
 
 def _delivered(study: Study, states: States) -> States:
-    """Take each output through its array, which ages, and its inverter."""
-    efficiency, arrays, ageing = np.array([(r.efficiency, r.dc_ac_ratio, r.degradation) for r in study.resource]).T
-    output = states.output * (1 - ageing) ** np.maximum(states.year - 1, 0)[:, None]
+    """Take each output through its array, which ages until it is replaced, and its inverter."""
+    efficiency, arrays, ageing = (
+        np.array([(r.efficiency, r.dc_ac_ratio, r.degradation) for r in study.resource]).reshape(-1, 3).T
+    )
+    age = np.maximum(states.year - 1, 0)[:, None] % np.array([r.life_years or sys.maxsize for r in study.resource], int)
+    output = states.output * (1 - ageing) ** age
     return replace(states, output=np.where(arrays == 1, output, np.minimum(output * arrays, 1)) * efficiency)
 
 
@@ -113,7 +117,7 @@ def _hours(
         clock=(clock % cycle).astype(np.float64) if shapes is not None else np.full(length, np.nan),
         components=components,
         sun_kw_m2=sun,
-        output=weather + np.column_stack(own),
+        output=weather + np.reshape(own, (count, length)).T,
         price=price,
         year=np.full(length, EVERY_YEAR),
         season=calendar_seasons(sources.southern) if length > 24 else np.full(length, NONE),

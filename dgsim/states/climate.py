@@ -159,7 +159,7 @@ class Climate:
         chance = np.bincount(same.ravel(), wind.probability)
         return Spread(
             np.outer(sun.probability, chance).ravel(),
-            (sun.output[:, None] + by_wind).reshape(-1, by_wind.shape[1]),
+            (sun.output[:, None] + by_wind).reshape(len(sun.output) * len(by_wind), by_wind.shape[1]),
             np.repeat(sun.sun_kw_m2, len(chance)),
         )
 

@@ -116,7 +116,10 @@ class Faults:
         for device, (bus, element, amps) in self.ratings.items():
             was = self._before._level_at(device)
             change = f"goes from {was:,.0f} to" if was else "draws"
-            text = f"{device} can interrupt {amps:,.0f} A, and a fault there {change} {now[bus]:,.0f} A."
+            text = (
+                f"{device} may be asked to interrupt {limit * amps:,.0f} A of its {amps:,.0f} A, and a fault there "
+                f"{change} {now[bus]:,.0f} A."
+            )
             result = PASS if now[bus] <= limit * amps else FAIL
             if result == FAIL and was > limit * amps:
                 result, text = REVIEW, f"{text} It is over the limit with no plant."

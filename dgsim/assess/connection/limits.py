@@ -190,6 +190,9 @@ def _reverse_flow(case: Case, outcome: Outcome, broken: list[Finding]) -> Screen
     state = int(np.where(outcome.power.real.any(axis=1), back_kw - allowed, -np.inf).argmax())
     value, limit = float(back_kw[state]), float(allowed[state])
     when = case.when(outcome.plan)(state)
+    if len(case.network.sources) > 1 and value <= limit - REVERSE_KW:
+        text = "The model has more than one source, and only their sum is followed. Check each with worst.dss."
+        return Screen("reverse_flow", NOT_ASSESSED, text, limit=limit)
     if value <= -REVERSE_KW:
         text = f"No power flows back into the source. The least that it supplies is {kw_words(-value)} kW ({when})."
         return Screen("reverse_flow", PASS, text, 0.0, limit, source)

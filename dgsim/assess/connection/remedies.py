@@ -11,6 +11,7 @@ from dgsim.assess.case import Case
 from dgsim.assess.connection.cutting import may_pass, scheduled, smaller, suspects
 from dgsim.assess.connection.faults import Faults
 from dgsim.assess.connection.request import Request
+from dgsim.assess.connection.screen import FAIL, NOT_ASSESSED, Screen
 from dgsim.assess.connection.storing import with_storage
 from dgsim.assess.upgrades import upgraded
 from dgsim.errors import InputError
@@ -27,11 +28,19 @@ class Remedy(NamedTuple):
 
     names: tuple[str, ...]
     request: Request
+    asked: Request
+
+    @property
+    def obstacles(self) -> list[Screen]:
+        """The screens that it fails; or the one that the request failed, if it only cannot be assessed any more."""
+        if self.request.failures or not self.asked.faults.ratings or self.asked.interrupting.result != FAIL:
+            return self.request.failures
+        return [self.request.interrupting] * (self.request.interrupting.result == NOT_ASSESSED)
 
     @property
     def passes(self) -> bool:
         """Whether something is left of the plan, and it fails no screen."""
-        return bool(self.request.plan) and not self.request.failures and bool(self.request.delivered_kw.any())
+        return bool(self.request.plan) and not self.obstacles and bool(self.request.delivered_kw.any())
 
 
 def remedies_for(asked: Request, with_each: Sequence[Case]) -> tuple[list[Remedy], int]:
@@ -63,7 +72,7 @@ def remedies_for(asked: Request, with_each: Sequence[Case]) -> tuple[list[Remedy
         tried += 1
         if request.plan and may_pass(request, states):
             sweeps -= 1
-            if (pair := Remedy(names, request)).passes:
+            if (pair := Remedy(names, request, asked)).passes:
                 found.append(pair)
     return found, tried
 
@@ -73,7 +82,7 @@ def _tried(names: tuple[str, ...], change: Change, asked: Request) -> Remedy | N
     request = change(asked)
     if request is None:
         return None
-    remedy = Remedy(names, request)
+    remedy = Remedy(names, request, asked)
     _ = remedy.passes  # now, while the engines hold its feeder
     return remedy
 

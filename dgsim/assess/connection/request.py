@@ -54,10 +54,12 @@ class Request:
         return np.asarray(found.at_points[worst_trip(self.case, found)]) if len(states) else np.nan
 
     @property
-    def trip_state(self) -> int | None:
-        """The state of the worst trip, if there is one with a solution."""
+    def trip_state(self) -> tuple[int, list[str]] | None:
+        """The state of the worst trip, if one has a solution, and the commands that hold the model's machines in it."""
         states, found = self._trip
-        return int(states[worst_trip(self.case, found)]) if np.isfinite(found.change_pu).any() else None
+        if not np.isfinite(found.change_pu).any():
+            return None
+        return int(states[row := worst_trip(self.case, found)]), found.held[row]
 
     @cached_property
     def _hard(self) -> list[Screen]:

@@ -51,13 +51,16 @@ def hour_before(cycles: Sequence[int]) -> Ints:
     return before
 
 
-def held_forward(source_kw: Floats, unavoidable_kw: Floats, allowed: Floats) -> Bools:
+def held_forward(source_kw: Floats, unavoidable_kw: Floats, allowed: Floats, aim: Aim) -> Bools:
     """Say in which hours the source may not reverse, so that each day keeps to what it is `allowed`.
 
-    A day's allowance goes first to the hours that reverse deepest by `unavoidable_kw`, and then by `source_kw`.
+    A day's allowance goes first to the hours that reverse deepest by `unavoidable_kw`. Then it goes to those whose
+    export by `source_kw` earns most over the day's cheapest hour, and then to the deepest.
     """
     first, then = (np.nan_to_num(kw, nan=np.inf).reshape(-1, 24) for kw in (unavoidable_kw, source_kw))
-    order = np.lexsort((then, np.where(first < REVERSE_KW, first, 0)))
+    earns = (aim.weights[:, SOURCE_KW] - aim.premium).reshape(-1, 24)
+    forgone = np.minimum(then, 0) * (earns - earns.min(axis=1, keepdims=True))
+    order = np.lexsort((then, np.where(then < REVERSE_KW, forgone, 0), np.where(first < REVERSE_KW, first, 0)))
     spent = (then < REVERSE_KW).sum(axis=1) >= allowed
     return np.asarray((order.argsort(axis=1) >= allowed[:, None]) & spent[:, None]).ravel()
 
@@ -139,7 +142,7 @@ class _Turns:
         """Return how far past its limits each hour is, or 0."""
         assert self._idle is not None
         source_kw = solved.figures[:, SOURCE_KW]
-        held = held_forward(source_kw, self._idle.figures[:, SOURCE_KW], self._duty.reverse_hours)
+        held = held_forward(source_kw, self._idle.figures[:, SOURCE_KW], self._duty.reverse_hours, self._duty.aim)
         self._least_kw = np.where(held, 0, -self._duty.most_reverse_kw)
         excess = self._excess(solved, self._kw)
         return np.where(excess > 0, excess + TOLERANCE, 0)

@@ -28,6 +28,8 @@ _SAME_BUT_SILENT = {"solveall": "solve", "estimate": "allocateloads"}
 _BLANKS = " \t"
 _MAX_INCLUDES = 100_000
 STUDY_COMMANDS = "feeder.commands"
+_EDITS_A_TYPE = re.compile(r"(?i)(?:(?:batch)?edit\s+)?[\"']?((?:linecode|xfmrcode)\.[^\s\"'.=]*)")
+_TAKES_A_TYPE = re.compile(r"(?i)\b(?:linec|xfmr)\w*\s*=")
 _STUDY_KEY = re.compile(r"(feeder|upgrade\[\d+\])\.commands")
 
 
@@ -89,6 +91,10 @@ def read_script(
                 reader.take(line.strip(), (key, number), commands_folder or master.parent)
         if key != STUDY_COMMANDS:
             _refuse_unless_upgrade(reader, key, starts[-1])
+        for idle in _idle_edits(reader, starts[-1]):
+            if key != STUDY_COMMANDS:
+                raise InputError(idle)
+            reader.warnings.append(idle)
         starts.append(len(reader.commands))
     further = list(map(reader.with_real_paths, reader.commands[starts[0] :]))
     _refuse_engine_crashers(reader)
@@ -316,6 +322,18 @@ def _refuse_unless_upgrade(reader: _Reader, key: str, start: int) -> None:
             )
     if not any(verb(line) in allowed.BUILDS for line in reader.commands[start:]):
         raise InputError(f'{key}: it names no element. Give a command such as "Edit Line.l3 linecode=big".')
+
+
+def _idle_edits(reader: _Reader, start: int) -> Iterator[str]:
+    """Describe each edit of a line code or the like, from `start` on, that no later command takes up."""
+    for index in range(start, len(reader.commands)):
+        edit = _EDITS_A_TYPE.match(reader.commands[index])
+        if edit and not any(_TAKES_A_TYPE.search(later) for later in reader.commands[index + 1 :]):
+            yield (
+                f"{_place(*reader.origins[index])}: editing {edit[1]} changes nothing, as OpenDSS copies it into each "
+                'element when that is made. Edit the elements, or give it to them again, as in "Edit Line.l3 '
+                'linecode=big".'
+            )
 
 
 def _refuse_engine_crashers(reader: _Reader) -> None:

@@ -107,8 +107,8 @@ class Study(Section):
     """
 
     feeder: FeederSection = Field(description="The OpenDSS model.")
-    resource: Annotated[tuple[Resource, ...], Field(min_length=1, max_length=20)] = Field(
-        description="The kinds of generation that the plan may place."
+    resource: Annotated[tuple[Resource, ...], Field(max_length=20)] = Field(
+        default=(), description="The kinds of generation that the plan may place. Only least cost can do without one."
     )
     load: LoadSection = Field(default_factory=LoadSection, description="How the model's loads vary.")
     weather: WeatherSection | None = Field(default=None, description="The weather at the site.")
@@ -278,7 +278,6 @@ def _explain(error: ValidationError) -> Iterator[str]:
         elif item["type"] == "missing":
             examples = {
                 "feeder": ' Add [feeder] with model = "...".',
-                "resource": " Add a [[resource]] table.",
             }
             yield f"{key}: missing.{examples.get(key, ' Add it.')}"
         elif item["type"] == "value_error":
@@ -335,6 +334,8 @@ def _conflicts(study: Study) -> Iterator[str]:
     """Yield what is wrong between sections."""
     hourly = study.states.method == "hourly"
     search = study.search
+    if not study.resource and not (search.objective == "cost" and study.upgrade):
+        yield "resource: missing. Add a [[resource]] table."
     names = [resource.name.lower() for resource in study.resource]
     for number, resource in enumerate(study.resource, start=1):
         key = f"resource[{number}]"

@@ -104,7 +104,7 @@ class Sizing:
         if in_order:
             allowed = case.constraints.reverse.allowed[active.states[::24] // 24]
             held = held_forward(
-                log.sweep.figures[:, SOURCE_KW], case.base.sweep.figures[active.states, SOURCE_KW], allowed
+                log.sweep.figures[:, SOURCE_KW], case.base.sweep.figures[active.states, SOURCE_KW], allowed, seen.aim
             )
         return replace(response, cuts=Cuts.joined(response.cuts, response.source_above(np.where(held, 0, -np.inf))))
 
