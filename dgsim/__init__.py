@@ -13,7 +13,8 @@ from dgsim.errors import ControllerError, DgsimError, EngineError, FolderInUseEr
 from dgsim.version import __version__
 
 if TYPE_CHECKING:
-    from dgsim.assess.operation.control import Measurement, Setting, Step
+    from dgsim.assess.operation.control import Step
+    from dgsim.assess.operation.setpoints import Measurement, Setting
     from dgsim.inputs.study.study import Study
     from dgsim.jobs.compare import compare
     from dgsim.jobs.connect import connect
@@ -34,7 +35,8 @@ if TYPE_CHECKING:
     )
 
 _HOMES = {
-    "dgsim.assess.operation.control": ("Measurement", "Setting", "Step"),
+    "dgsim.assess.operation.control": ("Step",),
+    "dgsim.assess.operation.setpoints": ("Measurement", "Setting"),
     "dgsim.jobs.session": ("Study",),  # by way of the jobs, whose objectives and limits a study may name
     "dgsim.jobs.compare": ("compare",),
     "dgsim.jobs.connect": ("connect",),

@@ -277,7 +277,7 @@ def test_a_plant_between_two_phases_adds_fault_current_on_those(tmp_path):
 
 def test_no_screen_on_a_limit_passes_where_there_is_no_solution(tmp_path):
     found = results(dgsim.connect(firm_study(toy(tmp_path)), [("n3", "firm", 500_000)]))
-    assert [found[screen] for screen in SCREENS[:4]] == ["fail", "not assessed", "fail", "not assessed"]
+    assert [found[screen] for screen in SCREENS[:4]] == ["fail", *["not assessed"] * 3]
 
 
 def test_a_battery_that_keeps_the_limits_only_by_its_dispatch_is_reviewed(tmp_path):

@@ -1,115 +1,24 @@
-"""Python in the loop: what a controller sees each hour, and what it may answer."""
+"""Python in the loop: each hour as a controller sees it, and running the hours under one."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from dgsim.arrays import Floats
 from dgsim.assess.constraints.limits import HighVoltage, Loading, LowVoltage
+from dgsim.assess.operation.running import Operation, OwnLog, Run, Settled, Stretch
+from dgsim.assess.operation.setpoints import Charge, Measurement, Setpoints
 from dgsim.engine import hours
+from dgsim.engine.feeder import Feeder
 from dgsim.engine.network import Network
-from dgsim.errors import InputError, suggest
+from dgsim.engine.status import failure
+from dgsim.errors import EngineError, InputError
 
-if TYPE_CHECKING:
-    from dgsim.assess.operation.running import Run
-
-
-@dataclass(frozen=True)
-class Setting:
-    """What one plant is to do for an hour, as a controller answers. A value that is left out keeps its default.
-
-    Parameters
-    ----------
-    kw : float, optional
-        The kW to deliver, from zero to what is available. The default is all that its running units can give.
-        For storage, a negative value charges, and the default is to stand idle.
-    kvar : float, optional
-        The kvar to supply; a negative value absorbs. The default follows the resource's power factor.
-    units : int, optional
-        How many of its units run. The default is all.
-    """
-
-    kw: float | None = None
-    kvar: float | None = None
-    units: int | None = None
-
-
-Setpoints = Mapping[str, Setting | float | tuple[float, float] | Mapping[str, float]]
 Controller = Callable[["Step"], Setpoints | None]
-
-
-class Charge(NamedTuple):
-    """A battery at the start of an hour, as a controller sees it."""
-
-    bus: str
-    rated_kw: float
-    rated_kwh: float
-    stored_kwh: float
-    most_charge_kw: float  # that it can take for the whole hour
-    most_discharge_kw: float
-
-
-@dataclass(frozen=True)
-class Measurement:
-    """One OpenDSS solution of an hour, as a controller sees it.
-
-    Attributes
-    ----------
-    converged : bool
-        Whether OpenDSS found a solution. If it did not, the figures are NaN.
-    loss_kw, source_kw : float
-        The feeder's loss, and what the source supplies, in kW.
-    voltages_pu : array
-        Every watched voltage in pu, in the order of `Step.vmin_pu`. `vmin_pu` and `vmax_pu` are its extremes.
-    loadings : array
-        Each rated line's and transformer's current over its normal rating, in the order of `Step.max_loading`.
-    within_limits : bool
-        Whether it keeps the hour's limits on voltage and loading.
-    """
-
-    converged: bool
-    loss_kw: float
-    source_kw: float
-    voltages_pu: Floats
-    loadings: Floats
-    within_limits: bool
-    _network: Network = field(repr=False)
-    _values: Floats = field(repr=False, default_factory=lambda: np.zeros(0))  # of every constraint
-
-    @property
-    def vmin_pu(self) -> float:
-        """The lowest voltage on the feeder."""
-        return float(self.voltages_pu.min())
-
-    @property
-    def vmax_pu(self) -> float:
-        """The highest voltage on the feeder."""
-        return float(self.voltages_pu.max())
-
-    @property
-    def max_loading(self) -> float:
-        """The highest current, over its normal rating."""
-        return float(self.loadings.max(initial=0))
-
-    def voltage_pu(self, bus: str) -> Floats:
-        """Return a bus's voltage on each of its phases, or on those named, as in "14.2"."""
-        network = self._network
-        site = network.connect(str(bus))
-        points = np.flatnonzero(network.point_bus == network.bus_index[site.bus])
-        named = [p for p in points if set(map(int, network.point_phase[p].split("."))) <= set(site.nodes)]
-        return self.voltages_pu[named]
-
-    def loading(self, element: str) -> float:
-        """Return the loading of a line or transformer, such as "Line.L1"."""
-        names = [self._network.branches[i].name.lower() for i in self._network.rated]
-        if element.lower() not in names:
-            raise InputError(f'"{element}" is no rated line or transformer.{suggest(element, names)}')
-        return float(self.loadings[names.index(element.lower())])
 
 
 class Step:
@@ -175,3 +84,64 @@ class Step:
 def smooth_excess(step: Step, found: Measurement) -> Floats:
     """Return how far past each of an hour's bounds a solution is, in a form that a quadratic fits."""
     return step._bounds.smooth_excess(found._values, step._upper)
+
+
+def operate(
+    call: Callable[..., Any],
+    network: Network,
+    stretch: Stretch,
+    controller: Controller,
+    tick: Callable[[], None] | None = None,
+    *,
+    must_solve: bool = False,
+) -> Operation:
+    """Run a stretch under a controller. `call(task, *args)` reaches the engine.
+
+    With `must_solve`, setpoints that OpenDSS cannot solve are the controller's failure.
+    """
+    run = Run(call, network, stretch)
+    stored: list[list[float]] = []
+    commanded = False
+    powers: list[list[complex]] = []
+    running: list[list[float]] = []
+    previous, stopped = None, None
+    for index in range(len(stretch.load)):
+        try:
+            settled = run.settle(index, controller(Step(run, index, previous)))
+        except EngineError:
+            raise
+        except Exception as error:
+            stopped = error
+            break
+        previous = run.solve(hours.commit, index, settled)
+        powers.append(settled.power)
+        running.append(settled.units)
+        stored.append([run.stored_kwh[element] for element in run.elements])
+        commanded |= bool(settled.own)
+        nothing = Settled([0j] * len(settled.power), [], {})
+        status = run.status
+        if must_solve and not previous.converged and not run.solve(hours.attempt, index, nothing).converged:
+            continue  # the feeder fails in this hour with no plan at all
+        if must_solve and not previous.converged:
+            stopped = InputError(f"with its setpoints {failure(network, status).cause}.")
+            break
+        if tick is not None:
+            tick()
+    shape = len(powers), len(stretch.machines)
+    own = np.reshape(run.own_rows, (len(powers), 2, len(run.own_elements)))
+    return Operation(
+        call(hours.end),
+        np.array(powers, dtype=np.complex128).reshape(shape),
+        np.reshape(running, shape),
+        stopped,
+        np.reshape(stored, shape),
+        OwnLog(run.own_elements, commanded, *own.transpose(1, 0, 2)) if run.own_elements else None,
+    )
+
+
+def operate_in_engine(feeder: Feeder, stretch: Stretch, controller: Controller) -> Operation:
+    """Run a stretch under a built-in controller, with no round trips. This is a task."""
+    operation = operate(lambda task, *args: task(feeder, *args), feeder.network, stretch, controller)
+    if operation.failure is not None:
+        raise operation.failure
+    return operation

@@ -16,7 +16,8 @@ import numpy as np
 
 from dgsim.arrays import Floats, Ints
 from dgsim.assess.constraints.bounds import REVERSE_KW
-from dgsim.assess.operation.control import Measurement, Setting, Step, smooth_excess
+from dgsim.assess.operation.control import Step, smooth_excess
+from dgsim.assess.operation.setpoints import Measurement, Setting
 
 Counts = tuple[int, ...]
 

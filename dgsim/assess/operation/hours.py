@@ -13,10 +13,10 @@ from dgsim.arrays import Floats, Ints
 from dgsim.assess.constraints.bounds import Bounds
 from dgsim.assess.constraints.reverse import ReverseHours
 from dgsim.assess.operation.batteries import Duty, dispatch_batteries
-from dgsim.assess.operation.control import Controller
+from dgsim.assess.operation.control import Controller, operate, operate_in_engine
 from dgsim.assess.operation.dispatch import Dispatcher
 from dgsim.assess.operation.response import Aim
-from dgsim.assess.operation.running import Machine, Operation, OwnLog, Stretch, operate, operate_in_engine
+from dgsim.assess.operation.running import Machine, Operation, OwnLog, Stretch
 from dgsim.assess.plan import Plan, Plant, batch_of, batteries, delivered_power, hookups_of, offered_kw, power_of
 from dgsim.assess.solver import Outcome, Solver
 from dgsim.engine.figures import join

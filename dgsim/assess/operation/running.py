@@ -1,4 +1,4 @@
-"""Running hours under a controller, and holding it to what each plant can do."""
+"""Hours under way in the engine, with each setting held to what its plant can do."""
 
 from __future__ import annotations
 
@@ -12,16 +12,16 @@ import numpy as np
 
 from dgsim.arrays import Complexes, Floats
 from dgsim.assess.constraints.bounds import TOLERANCE, Bounds
-from dgsim.assess.operation.control import Charge, Controller, Measurement, Setting, Step
+from dgsim.assess.operation.setpoints import Charge, Measurement, Setting
 from dgsim.engine import hours
 from dgsim.engine.devices import Device, Hookup
-from dgsim.engine.feeder import Conditions, Feeder
+from dgsim.engine.feeder import Conditions
 from dgsim.engine.hours import Log, Reading
 from dgsim.engine.inverter import Inverter
 from dgsim.engine.network import Network
-from dgsim.engine.status import SOLVED, failure
+from dgsim.engine.status import SOLVED
 from dgsim.engine.storage import Store
-from dgsim.errors import EngineError, InputError
+from dgsim.errors import InputError
 
 
 class Machine(NamedTuple):
@@ -210,64 +210,3 @@ def _obey(machine: Machine, available_kw: float, setting: Setting) -> tuple[comp
         )
     stopped = setting.units is None and setting.kw == 0 and not kvar
     return complex(min(kw, most), kvar), 0.0 if stopped else float(units)
-
-
-def operate(
-    call: Callable[..., Any],
-    network: Network,
-    stretch: Stretch,
-    controller: Controller,
-    tick: Callable[[], None] | None = None,
-    *,
-    must_solve: bool = False,
-) -> Operation:
-    """Run a stretch under a controller. `call(task, *args)` reaches the engine.
-
-    With `must_solve`, setpoints that OpenDSS cannot solve are the controller's failure.
-    """
-    run = Run(call, network, stretch)
-    stored: list[list[float]] = []
-    commanded = False
-    powers: list[list[complex]] = []
-    running: list[list[float]] = []
-    previous, stopped = None, None
-    for index in range(len(stretch.load)):
-        try:
-            settled = run.settle(index, controller(Step(run, index, previous)))
-        except EngineError:
-            raise
-        except Exception as error:
-            stopped = error
-            break
-        previous = run.solve(hours.commit, index, settled)
-        powers.append(settled.power)
-        running.append(settled.units)
-        stored.append([run.stored_kwh[element] for element in run.elements])
-        commanded |= bool(settled.own)
-        nothing = Settled([0j] * len(settled.power), [], {})
-        status = run.status
-        if must_solve and not previous.converged and not run.solve(hours.attempt, index, nothing).converged:
-            continue  # the feeder fails in this hour with no plan at all
-        if must_solve and not previous.converged:
-            stopped = InputError(f"with its setpoints {failure(network, status).cause}.")
-            break
-        if tick is not None:
-            tick()
-    shape = len(powers), len(stretch.machines)
-    own = np.reshape(run.own_rows, (len(powers), 2, len(run.own_elements)))
-    return Operation(
-        call(hours.end),
-        np.array(powers, dtype=np.complex128).reshape(shape),
-        np.reshape(running, shape),
-        stopped,
-        np.reshape(stored, shape),
-        OwnLog(run.own_elements, commanded, *own.transpose(1, 0, 2)) if run.own_elements else None,
-    )
-
-
-def operate_in_engine(feeder: Feeder, stretch: Stretch, controller: Controller) -> Operation:
-    """Run a stretch under a built-in controller, with no round trips. This is a task."""
-    operation = operate(lambda task, *args: task(feeder, *args), feeder.network, stretch, controller)
-    if operation.failure is not None:
-        raise operation.failure
-    return operation

@@ -108,7 +108,7 @@ class Study(Section):
 
     feeder: FeederSection = Field(description="The OpenDSS model.")
     resource: Annotated[tuple[Resource, ...], Field(max_length=20)] = Field(
-        default=(), description="The kinds of generation that the plan may place. Only least cost can do without one."
+        description="The kinds of generation that the plan may place. Only least cost can do without one."
     )
     load: LoadSection = Field(default_factory=LoadSection, description="How the model's loads vary.")
     weather: WeatherSection | None = Field(default=None, description="The weather at the site.")
@@ -128,6 +128,8 @@ class Study(Section):
     _folder: Path = PrivateAttr(default_factory=Path.cwd)
 
     def __init__(self, /, **fields: Any) -> None:
+        if fields.get("upgrade"):  # least cost may choose among those alone
+            fields.setdefault("resource", ())
         try:
             super().__init__(**_with_full_paths(fields, Path.cwd()))
         except ValidationError as error:
@@ -278,6 +280,7 @@ def _explain(error: ValidationError) -> Iterator[str]:
         elif item["type"] == "missing":
             examples = {
                 "feeder": ' Add [feeder] with model = "...".',
+                "resource": " Add a [[resource]] table.",
             }
             yield f"{key}: missing.{examples.get(key, ' Add it.')}"
         elif item["type"] == "value_error":
