@@ -22,13 +22,12 @@ from dgsim.assess.objectives import OBJECTIVES, Objective, least_energy
 from dgsim.assess.operation.control import Controller
 from dgsim.assess.operation.hours import TimeSolver
 from dgsim.assess.operation.response import Aim
-from dgsim.assess.plan import Plan, batch_of, devices_of, offered_kw
+from dgsim.assess.plan import Plan, devices_of, offered_kw
 from dgsim.assess.selection import Selection, select
 from dgsim.assess.setup import about_fixed_load, check_loads, script_for, setup_for
 from dgsim.assess.solver import Outcome, Solver
 from dgsim.engine.devices import Device
 from dgsim.engine.figures import LOSS_KW, METRICS, SOURCE_KW, Sweep
-from dgsim.engine.hours import storage_drawn_down
 from dgsim.engine.influence import influence
 from dgsim.engine.network import Connection, Network
 from dgsim.engine.shapes import read_shapes
@@ -209,26 +208,7 @@ class Case:
         """What could mislead about the inputs and the base case."""
         share, cause, remedy = self._unsolved(self.base.sweep)
         left_out = f"{cause} Those states ({share:.2%} of the year) are left out, and the rest weighted up. {remedy}"
-        return [*self._about_free_charge(), *self.input_warnings, *[left_out] * bool(cause), *self._about_sources()]
-
-    def _about_free_charge(self) -> list[str]:
-        years = int(self.states.year.max())
-        if not (self.solver.in_time_order and "Storage" in self.network.counts and len(self.states) == 24 * years):
-            return []
-        drawn = self.solver.ask(storage_drawn_down, batch_of((), self.devices, self.states.take(slice(-24, None))))
-        return [
-            f"{name} ends the typical day with {kwh:,.0f} kWh less than it began, and yet starts every day as the "
-            'script leaves it. So the feeder may fail once it has run down. Set states.period = "year", or have it '
-            "recharge."
-            for name, kwh in drawn.items()
-        ]
-
-    def _about_sources(self) -> list[str]:
-        limited = self.study.limits.max_reverse_hours is not None or self.study.hosting.max_reverse_kw is not None
-        return [
-            f"The model has {len(self.network.sources)} sources, and the limit on reverse flow holds only for their "
-            "sum. Power may still flow back into one of them; flows.csv from dgsim evaluate shows each."
-        ] * (limited and len(self.network.sources) > 1)
+        return [*self.input_warnings, *[left_out] * bool(cause)]
 
     def _unsolved(self, base: Sweep) -> tuple[float, str, str]:
         """Return the share of the year that has no solution, with the cause and the remedy in words."""

@@ -11,6 +11,7 @@ import pandas as pd
 
 from dgsim.arrays import Floats
 from dgsim.assess.case import Case
+from dgsim.assess.cautions import about_free_charge, about_sources
 from dgsim.assess.connection.sections import LIGHT_LOAD, lightest_load
 from dgsim.assess.constraints.bounds import REVERSE_KW, TOLERANCE
 from dgsim.assess.constraints.caps import binding_caps
@@ -127,7 +128,9 @@ def study_warnings(case: Case, job: str, solutions: list[Snapshot | None]) -> li
     warnings = [] if case.objective.only_costs else warnings  # those are what it is asked to cure
     warnings = [
         *likely_slips(case.study, job),
+        *about_free_charge(case),
         *case.warnings,
+        *about_sources(case),
         *advice.about_model(case.solver.loaded, [s for s in solutions if s]),
         *warnings,
     ]
