@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from feeders import REGULATOR, column, firm_study, generator, loss_kw, mean_kw, plain, toy, voltages
+from feeders import DATA, REGULATOR, column, firm_study, generator, loss_kw, mean_kw, needs_data, plain, toy, voltages
 from scipy.optimize import brentq
 
 import dgsim
@@ -325,3 +325,11 @@ def test_reverse_flow_does_not_pass_on_the_sum_of_two_sources(tmp_path):
     result = dgsim.connect(firm_study(toy(tmp_path, second), hosting={"max_reverse_kw": 0}), [("n3", "firm", 900)])
     assert row(result, "reverse_flow")["result"] == "not assessed"
     assert any("only for their sum" in warning for warning in result.warnings)
+
+
+@pytest.mark.slow
+@needs_data("traps/voltvar_steep.dss")
+def test_a_request_is_answered_where_the_models_inverters_hunt_with_it():
+    sections = {"load": {"levels": [0.4, 1], "hours": [4760, 4000]}, "weather": {"file": "greensboro"}}
+    result = dgsim.connect(firm_study(DATA / "traps/voltvar_steep.dss", **sections), [("b", "firm", 1500)])
+    assert not result.passed and "controls hunt" in result.answer

@@ -1,5 +1,7 @@
 """Hosting capacity, against plain OpenDSS."""
 
+import itertools
+
 import numpy as np
 import pytest
 from feeders import REGULATOR, column, firm_study, generator, loss_kw, plain, random_feeder, toy, voltages
@@ -156,3 +158,13 @@ def test_hours_of_reverse_flow_are_spent_on_the_lightest_hours(tmp_path):
         lambda kw: plain(master, "set loadmult=0.26", generator("g", "n2", kw)).Circuit.TotalPower()[0], 1, 900
     )
     assert just_below(capacity(study)["kw"]["n2"], limit + 0.01)
+
+
+def test_a_capacitor_that_switches_off_at_middling_load_hides_no_breach(tmp_path):
+    bank = "Vsource.source.pu=1.02\nNew Capacitor.c bus1=n2 kv=11 kvar=1200\n"
+    bank += "New CapControl.c capacitor=c element=Line.l3 terminal=2 type=voltage ptratio=52.92 on=117 off=125.5"
+    master, levels = toy(tmp_path, bank), np.linspace(0.3, 1, 11).round(2).tolist()
+    study = firm_study(master, load={"levels": levels, "hours": [796] * 11}, search={"candidates": ["n2"]})
+    (capacity,) = dgsim.hosting(study).hosting["kw"]
+    for level, kw in itertools.product(levels, np.linspace(0.1, 1, 28) * capacity):
+        assert voltages(plain(master, f"set loadmult={level}", generator("g", "n2", kw))).max() < 1.05 + 1e-5

@@ -100,3 +100,17 @@ def test_a_device_in_a_closed_loop_ends_no_section(tmp_path):
         study = firm_study(toy(tmp_path, RECLOSER.replace("l3", "l2") + extra), load={"profile": "residential"})
         result = dgsim.connect(study, [("n2", "firm", 50)])
         assert {screen(result, name)["result"] for name in ("peak_load_share", "minimum_load")} == {expected}
+
+
+def test_a_one_phase_fuse_is_held_to_the_fault_on_its_phase(tmp_path):
+    z1, z0 = complex(0.1, 0.4) + 4 * complex(0.32, 0.35), complex(0.3, 0.9) + 4 * complex(0.7, 1.1)
+    to_ground = 3 * 11_000 / math.sqrt(3) / abs(2 * z1 + z0)
+    fuse = "New Fuse.spur monitoredobj=Line.spur ratedcurrent=900"
+    found = [
+        screen(
+            dgsim.connect(rated(tmp_path, f"Fuse.spur,{times * to_ground}", fuse), [("n3", "firm", 2000)]),
+            "interrupting_rating",
+        )
+        for times in (1.02, 1.3)
+    ]
+    assert [each["result"] for each in found] == ["fail", "pass"] and f"from {to_ground:,.0f} to" in found[0]["text"]

@@ -20,7 +20,7 @@ from dgsim.arrays import Floats
 from dgsim.engine.devices import Element
 from dgsim.engine.feeder import Feeder
 from dgsim.engine.loader import Dss, enabled, error_number, message_of, property_of, spare_context
-from dgsim.engine.network import Connection
+from dgsim.engine.network import ROOT3, Connection
 from dgsim.engine.settings import CONTROL_KINDS
 from dgsim.errors import EngineError
 from dgsim.inputs.dss.syntax import quote
@@ -50,6 +50,11 @@ class Levels(NamedTuple):
         """Those on each bus's worst phase, as (2, buses)."""
         return np.asarray(np.fmax.reduce(self.amps, axis=2))
 
+    def on_phases(self, bus: int, places: Sequence[int]) -> float:
+        """Return the highest fault that involves only some phases of a bus, given by their places; 0 if it has none."""
+        three_phase, to_ground = np.nan_to_num(self.amps[:, bus, list(places)]).max(axis=1, initial=0)
+        return float(max(to_ground, three_phase * (0, 0, ROOT3 / 2, 1)[len(places)]))
+
     @property
     def highest(self) -> Floats:
         """The greater of the two kinds."""
@@ -68,19 +73,24 @@ def fault_levels(feeder: Feeder, plants: Sequence[Contributor], existing: bool) 
         return _read(feeder, dss)
 
 
-def through_current(feeder: Feeder, plants: Sequence[Contributor], element: str, bus: int) -> float:
+def through_current(
+    feeder: Feeder, plants: Sequence[Contributor], element: str, bus: int, phases: tuple[int, ...]
+) -> float:
     """Return the most that a device at one bus of an element carries, for a fault on either side. This is a task."""
     at, returns, most = feeder.network.buses[bus], _return_nodes(feeder)[bus], 0.0
-    faults = [at.phases[:3]] * (len(at.phases) >= 3) + [(phase,) for phase in at.phases] * at.grounded
+    # Each as the nodes at its two ends.
+    faults: list[tuple[tuple[int, ...], tuple[int, ...]]] = [((phase,), (returns,)) for phase in phases if at.grounded]
+    if len(phases) > 1:
+        faults.append((phases[:1], phases[1:]) if len(phases) == 2 else (phases, (returns,) * 3))
     with _fault_study(feeder, plants, True) as dss:
-        for number, phases in enumerate(faults):
-            ends = [".".join(map(str, [at.name, *nodes])) for nodes in (phases, [returns] * len(phases))]
+        for number, between in enumerate(faults):
+            ends = [".".join(map(str, [at.name, *nodes])) for nodes in between]
             name = f"Fault.dgsim_{number}"
-            dss.Text.Command(f"New {name} phases={len(phases)} bus1={quote(ends[0])} bus2={quote(ends[1])} r=1e-6")
+            dss.Text.Command(f"New {name} phases={len(between[0])} bus1={quote(ends[0])} bus2={quote(ends[1])} r=1e-6")
             for _ in range(2):  # a Generator's unbalanced part starts from the solution before
                 dss.Solution.SolveDirect()
             fault, device = (_currents_in(dss, each, at.name) for each in (name, element))
-            for phase in set(device) & set(at.phases):
+            for phase in between[0]:
                 most = max(most, abs(device[phase]), abs(device[phase] + fault.get(phase, 0)))
             dss.Text.Command(f"Disable {name}")
     return most

@@ -117,6 +117,8 @@ class Feeder:
 
     def install(self, hookups: Sequence[Hookup], soon: Iterable[Hookup] = ()) -> None:
         """Have these plants of ours run, and no others. It saves time to name some that will be wanted `soon`."""
+        if self._spoiled and tuple(hookups) != self.plants.hookups:  # after a failed solve, no matrix can be built
+            self._reload()
         if self.plants.install(hookups, soon):
             self.last_volts = None
             self.dss.Solution.BuildYMatrix(_WHOLE_MATRIX, True)

@@ -43,6 +43,7 @@ class Branch:
     phases: int
     normal_amps: float
     default_rating: bool
+    nodes: tuple[int, ...]  # of its first bus, which it is on
 
 
 @dataclass(frozen=True)

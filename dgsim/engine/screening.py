@@ -23,6 +23,7 @@ class Protection(NamedTuple):
     name: str  # such as "Recloser.midline"
     element: str  # that it opens
     bus: int  # at which it stands
+    phases: tuple[int, ...]  # of that bus, which its element is on
     behind: int  # the first bus that it cuts off, or -1
 
     @property
@@ -51,8 +52,10 @@ def protection(feeder: Feeder) -> list[Protection]:
             if element := elements.get((device.SwitchedObj() or device.MonitoredObj()).lower()):
                 buses, parent = element.buses, feeder.wiring.parent
                 behind = next((bus for bus in buses if parent[bus] in buses and not element.is_open), -1)
-                at = buses[min(max(device.SwitchedTerm(), 1), len(buses)) - 1]
-                found.append(Protection(f"{kind}.{device.Name()}", element.name, at, behind))
+                terminal = min(max(device.SwitchedTerm(), 1), len(buses)) - 1
+                at, nodes = buses[terminal], element.nodes[terminal].tolist()
+                phases = tuple(phase for phase in feeder.network.buses[at].phases if phase in nodes)
+                found.append(Protection(f"{kind}.{device.Name()}", element.name, at, phases, behind))
     return found
 
 

@@ -66,7 +66,10 @@ def survey(dss: Dss, script: Script, wiring: Wiring, volts: Complexes, controls:
     point_ends = np.array([point[2] for point in points], dtype=np.int64).reshape(-1, 2)
     stated = _stated_ratings(script)
     branches = [
-        Branch(e.name, e.buses, e.phases, e.normal_amps, _has_default_rating(dss, e, stated)) for e in wiring.elements
+        Branch(
+            e.name, e.buses, e.phases, e.normal_amps, _has_default_rating(dss, e, stated), tuple(e.nodes[0].tolist())
+        )
+        for e in wiring.elements
     ]
     rated = [
         i for i, e in enumerate(wiring.elements) if e.kind in ("line", "transformer", "autotrans") and e.normal_amps > 0

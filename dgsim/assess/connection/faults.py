@@ -33,6 +33,7 @@ class Rated(NamedTuple):
     """A device of the table of ratings."""
 
     bus: int
+    phases: tuple[int, ...]  # of that bus, which it is on
     element: str  # that it opens; nothing if the table names only its bus
     amps: float
 
@@ -112,23 +113,23 @@ class Faults:
             return Screen(name, NOT_ASSESSED, f"{text}connect.interrupting_ratings.", limit=limit)
         if stiff := self._too_stiff(plan, self.ratings.values()):
             return Screen(name, NOT_ASSESSED, f"{stiff} {_SOURCE_REMEDY}", limit=limit)
-        now, found = np.nan_to_num(levels.highest), []
-        for device, (bus, element, amps) in self.ratings.items():
-            was = self._before._level_at(device)
+        found = []
+        for device, (bus, phases, element, amps) in self.ratings.items():
+            was, now = self._before._level_at(device, self._before.base), self._level_at(device, levels)
             change = f"goes from {was:,.0f} to" if was else "draws"
             text = (
                 f"{device} may be asked to interrupt {limit * amps:,.0f} A of its {amps:,.0f} A, and a fault there "
-                f"{change} {now[bus]:,.0f} A."
+                f"{change} {now:,.0f} A."
             )
-            result = PASS if now[bus] <= limit * amps else FAIL
+            result = PASS if now <= limit * amps else FAIL
             if result == FAIL and was > limit * amps:
                 result, text = REVIEW, f"{text} It is over the limit with no plant."
             elif result == FAIL and element:
-                carried = case.solver.ask(through_current, _contributors(case, plan), element, bus)
+                carried = case.solver.ask(through_current, _contributors(case, plan), element, bus, phases)
                 if carried <= limit * amps:
                     result = REVIEW
                     text += f" But it carries at most {carried:,.0f} A itself, as the rest comes from its other side."
-            found.append(Screen(name, result, text, float(now[bus] / amps), limit, device))
+            found.append(Screen(name, result, text, float(now / amps), limit, device))
         worst = self._with_caution(max(found, key=lambda each: ((PASS, REVIEW, FAIL).index(each.result), each.value)))
         if worst.result != PASS:
             return worst
@@ -138,9 +139,12 @@ class Faults:
             return worst._replace(result=NOT_ASSESSED, text=text)
         return worst
 
-    def _level_at(self, device: str) -> float:
-        """Return the fault current at a rated device with no plan; 0 if this feeder lacks the device."""
-        return float(np.nan_to_num(self.base.highest[self.ratings[device].bus])) if device in self.ratings else 0.0
+    def _level_at(self, device: str, levels: Levels) -> float:
+        """Return the highest fault current on a rated device's own phases; 0 if this feeder lacks the device."""
+        if (rated := self.ratings.get(device)) is None:
+            return 0.0
+        phases = self._case.network.buses[rated.bus].phases[:3]
+        return levels.on_phases(rated.bus, [place for place, phase in enumerate(phases) if phase in rated.phases])
 
     def _primary(self, bus: int) -> int:
         """Return the nearest bus above 1 kV on the way to the source, or the bus itself if there is none."""
@@ -172,13 +176,17 @@ class Faults:
         case, network = self._case, self._case.network
         if (file := case.study.connect.interrupting_ratings) is None:
             return {}
-        places = {bus.name: (f"The device at bus {bus.name}", i, "") for i, bus in enumerate(network.buses)}
-        places |= {branch.name.lower(): (branch.name, branch.buses[0], branch.name) for branch in network.branches}
+        places = {
+            bus.name: (f"The device at bus {bus.name}", i, bus.phases[:3], "") for i, bus in enumerate(network.buses)
+        }
+        for branch in network.branches:
+            phases = tuple(phase for phase in network.buses[branch.buses[0]].phases[:3] if phase in branch.nodes)
+            places[branch.name.lower()] = branch.name, branch.buses[0], phases, branch.name
         short = Counter(device.name.partition(".")[2].lower() for device in self.devices)
         for device in self.devices:
             own = device.name.partition(".")[2].lower()
             names = (device.name.lower(), device.element.lower(), *[own] * (short[own] == 1))
-            places |= dict.fromkeys(names, (device.name, device.bus, device.element))
+            places |= dict.fromkeys(names, (device.name, device.bus, device.phases[:3], device.element))
         commands = " ".join(command for upgrade in case.study.upgrade for command in upgrade.commands).lower()
         upgraded = set(re.findall(r"(?:relay|recloser|fuse)\.[^\s\"']+", commands))
         found = {}

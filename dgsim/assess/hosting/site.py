@@ -146,8 +146,9 @@ class Site:
             if found.kw > 0 and trials.held(each) < found.kw and not trials.surely_holds(each, found.kw):
                 excess = trials.solve(each, found.kw)
                 found = found if _holds(excess) else self._narrow(each, found.kw, found, excess)
-        for each in corners:
-            if found.kw > 0 and trials.held(each) and (below := self._breach_on_the_way(each, found.kw)):
+        # A voltage can rise and fall again as a plant grows: smoothly, or in any state because a capacitor switches.
+        for breach, each in (*((self._hump, each) for each in corners), *((self._switch, each) for each in situations)):
+            if found.kw > 0 and trials.held(each) and (below := breach(each, found.kw)):
                 found = self._narrow(each, below[0], found, below[1])
         for each, guess in guesses.items():
             if 0 < guess < most_kw and trials.held(each) and question.sizes is None:
@@ -159,11 +160,8 @@ class Site:
         )
         return found._replace(certain=found.certain and not anyhow, proven=found.proven and not in_study)
 
-    def _breach_on_the_way(self, situation: Situation, most_kw: float) -> tuple[float, Floats] | None:
-        """Return a size up to `most_kw` that fails in a situation which holds a larger one, with its excesses.
-
-        A voltage can rise and fall again as a plant grows: smoothly, or because a capacitor switches off.
-        """
+    def _hump(self, situation: Situation, most_kw: float) -> tuple[float, Floats] | None:
+        """Return a size up to `most_kw` at which a voltage peaks and fails, though a larger holds; and its excesses."""
         kw, at_end = self._trials.largest[situation]
         start = self._trials.model(situation, 0)
         slope = (self._trials.model(situation, 1e-3 * kw) - start) / 1e-3
@@ -175,7 +173,11 @@ class Site:
             size = allowed_size(self._question.sizes, min(-kw * slope[worst] / (2 * bend[worst]), most_kw))
             if size and not _holds(excess := self._trials.solve(situation, size)):
                 return size, excess
-        known = self._trials.points[situation]
+        return None
+
+    def _switch(self, situation: Situation, most_kw: float) -> tuple[float, Floats] | None:
+        """Likewise for a size just before a capacitor switches."""
+        kw, known = self._trials.held(situation), self._trials.points[situation]
         for _ in range(_SWITCHING_STEPS):
             high = min(
                 (s for s in known if s <= kw and known[s].position.capacitors != known[0].position.capacitors),
