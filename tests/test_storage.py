@@ -229,6 +229,7 @@ def test_a_controller_commands_the_models_own_storage(tmp_path, control):
     assert tried.loss_mwh == pytest.approx(alone.loss_mwh, rel=1e-4) and "storage" not in tried.tables
 
 
+@pytest.mark.slow
 def test_storage_is_a_remedy_for_a_plant_that_may_not_connect(tmp_path):
     master, sun = toy(tmp_path, "Line.l3.normamps=60"), column(tmp_path, "sun", SUN)
     battery = {"kind": "storage", "duration_h": [2, 6], "unit_kw": 10, "capex_per_kw": 900, "capex_per_kwh": 250}
@@ -287,6 +288,7 @@ def test_a_battery_runs_beside_switched_turbines(tmp_path):
     check_charge(both)
 
 
+@pytest.mark.slow
 def test_a_stopped_search_for_storage_resumes_to_the_same_plan(tmp_path):
     def stop(stage, *_):
         if stage == "Collecting the result":
