@@ -25,13 +25,12 @@ from dgsim.engine.figures import ByState, Worst
 from dgsim.engine.influence import influence
 from dgsim.engine.network import ROOT3, Network
 from dgsim.engine.snapshot import describe
-from dgsim.engine.survey import some
+from dgsim.engine.survey import BASE_MISMATCH, some
 from dgsim.errors import EngineError, InputError, suggest
 from dgsim.inputs.dss.script import read_script
 from dgsim.inputs.study.connection import Upgrade
 from dgsim.inputs.study.study import Study, folder_of, problem
 
-_OTHER_LEVEL = 0.065  # a base voltage that moves by more is another level
 _BURDENED = 1.1  # times its loading at peak load: a branch that an upgrade alone takes past this is its concern
 
 
@@ -94,7 +93,7 @@ def _unfit(old: Network, new: Network) -> str:
             if (
                 new.buses[place].phases
                 and new.bus_load_kv[place] == load_kv
-                and abs(kv_ln / bus.kv_ln - 1) > _OTHER_LEVEL
+                and abs(kv_ln / bus.kv_ln - 1) > BASE_MISMATCH - 1
             ):
                 return (
                     f"it takes bus {bus.name} from {bus.kv_ln * ROOT3:.4g} to {kv_ln * ROOT3:.4g} kV, and leaves its "

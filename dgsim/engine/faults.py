@@ -91,7 +91,7 @@ def through_current(
                 dss.Solution.SolveDirect()
             fault, device = (_currents_in(dss, each, at.name) for each in (name, element))
             for phase in between[0]:
-                most = max(most, abs(device[phase]), abs(device[phase] + fault.get(phase, 0)))
+                most = max(most, abs(device[phase]), abs(device[phase] + fault[phase]))
             dss.Text.Command(f"Disable {name}")
     return most
 

@@ -18,7 +18,7 @@ from dgsim.engine.wiring import Element, Wiring, Zone, conductor_groups, rates_b
 from dgsim.inputs.dss.script import Script
 
 _ENERGISED_PU = 0.35  # neutrals and dead conductors sit far below it, a working phase far above
-_BASE_MISMATCH = 1.065  # 13.2 kV equipment on a 12.47 kV system still passes
+BASE_MISMATCH = 1.065  # 13.2 kV equipment on a 12.47 kV system still passes
 _UNGROUNDED_Z0_OVER_Z1 = 30
 _DEFAULT_AMPS = 400.0
 _COUNTED = (
@@ -186,7 +186,7 @@ def _nominal_kv(zone: Zone, kv: Complexes) -> float:
 def _fits(base_kv: float, zone: Zone, nominal_kv: float) -> bool:
     if not nominal_kv / 1.12 < base_kv < nominal_kv * 1.12:
         return False
-    return any(1 / _BASE_MISMATCH < base_kv / kv < _BASE_MISMATCH for kv in zone.nominals_kv_ln)
+    return any(1 / BASE_MISMATCH < base_kv / kv < BASE_MISMATCH for kv in zone.nominals_kv_ln)
 
 
 def _grounded(

@@ -72,7 +72,7 @@ def _search_summary(case: Case, found: Found, own_objective: bool, diagnosis: Di
                 "estimate": estimate,
             }
             for row, (gain, needed, estimate) in zip(
-                plan_rows(case, best.outcome.plan), best.contributions, strict=False
+                plan_rows(case, best.outcome.plan), best.contributions, strict=bool(best.contributions)
             )
         ]
         summary |= {"contributions": contributions, "dropped": plan_rows(case, best.dropped)}

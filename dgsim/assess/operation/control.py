@@ -118,12 +118,11 @@ def operate(
         running.append(settled.units)
         stored.append([run.stored_kwh[element] for element in run.elements])
         commanded |= bool(settled.own)
-        nothing = Settled([0j] * len(settled.power), [], {})
-        status = run.status
-        if must_solve and not previous.converged and not run.solve(hours.attempt, index, nothing).converged:
-            continue  # the feeder fails in this hour with no plan at all
         if must_solve and not previous.converged:
-            stopped = InputError(f"with its setpoints {failure(network, status).cause}.")
+            cause = failure(network, run.status).cause
+            if not run.solve(hours.attempt, index, Settled([0j] * len(settled.power), [], {})).converged:
+                continue  # the feeder fails in this hour with no plan at all
+            stopped = InputError(f"with its setpoints {cause}.")
             break
         if tick is not None:
             tick()
